@@ -1,0 +1,40 @@
+"""The slot of a key: `crc32(tag) % 1024`. Stored data depends on this never changing."""
+
+import zlib
+from typing import Final
+
+from librt.strings import read_u32_le
+from mypy_extensions import i64
+
+SLOT_COUNT: Final = 1024
+
+_OPEN_BRACE: Final = 123
+_ALL_ONES: Final = 0xFFFFFFFF
+_SHORT_KEY: Final = 64
+_CRC_TABLE: Final = b"".join(
+    (zlib.crc32(bytes([byte]), _ALL_ONES) ^ _ALL_ONES).to_bytes(4, "little") for byte in range(256)
+)
+
+
+def key_slot(key: bytes) -> i64:
+    """The tag lies between the first `{` and the next `}`, even if empty; else it is the key."""
+    opening = key.find(b"{")
+    if opening >= 0:
+        closing = key.find(b"}", opening)
+        if closing >= 0:
+            key = key[opening + 1 : closing]
+    return zlib.crc32(key) % SLOT_COUNT
+
+
+def slot_within(frame: bytes, start: i64, end: i64) -> i64:
+    """`key_slot(frame[start:end])`, with no copy and no call for a short key without a tag."""
+    if end - start > _SHORT_KEY:
+        return key_slot(frame[start:end])
+    table = _CRC_TABLE
+    crc: i64 = _ALL_ONES
+    for at in range(start, end):
+        byte: i64 = frame[at]
+        if byte == _OPEN_BRACE:
+            return key_slot(frame[start:end])
+        crc = i64(read_u32_le(table, ((crc ^ byte) & 255) * 4)) ^ (crc >> 8)
+    return ~crc & (SLOT_COUNT - 1)

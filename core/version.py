@@ -1,0 +1,10 @@
+"""The release, and how it was built."""
+
+VERSION = "0.1.0"
+
+
+def build_kind() -> str:
+    """`compiled` when the hot path was built by mypyc, else `interpreted`."""
+    from core import slots  # late, because packaging reads VERSION before dependencies exist
+
+    return "interpreted" if slots.__file__.endswith(".py") else "compiled"

@@ -1,0 +1,1 @@
+"""The data plane. docs/architecture.md draws the way of a request."""
