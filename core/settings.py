@@ -1,0 +1,108 @@
+"""Every setting, with its kind and its default. A new key is one line in a struct."""
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import Annotated, TypeVar, get_args
+
+import msgspec
+
+from core.cpus import usable_cpus
+from core.layout import Layout
+from core.settings_file import Entry, SettingsError, read_settings_file
+from core.settings_values import (
+    Commands,
+    FilePath,
+    Folder,
+    Groups,
+    LayoutName,
+    ListenAddress,
+    Peers,
+    Seconds,
+    Secret,
+    Size,
+    read,
+    whole_number,
+)
+
+__all__ = ["MAX_WORKERS", "ProxySettings", "SettingsError", "load_proxy_settings"]
+
+MAX_WORKERS = 256
+
+
+def _default_workers() -> int:
+    return min(usable_cpus(), MAX_WORKERS)
+
+
+def _workers(entry: Entry) -> int:
+    return whole_number(0, MAX_WORKERS)(entry) or _default_workers()
+
+
+class Settings(msgspec.Struct, frozen=True, kw_only=True):
+    """What every server reads. In the file, `log_*` is at the top and the rest under `cluster`."""
+
+    log_level: Annotated[int, whole_number(0, 5)] = 4
+    log_file: FilePath = ""
+    cfg_servers: Peers = ()
+    backend_password: Secret = ""
+    admin_password: Secret = ""
+    layout: LayoutName = Layout.DB_PER_SLOT
+    groups: Groups = ()
+
+
+class ProxySettings(Settings, frozen=True, kw_only=True):
+    addr: ListenAddress = "127.0.0.1:9601"
+    max_clients: Annotated[int, whole_number(1, 2**31 - 1)] = 10000
+    workers: Annotated[int, _workers] = msgspec.field(default_factory=_default_workers)
+    password: Secret = ""
+    allow_commands: Commands = ()
+    deny_commands: Commands = ()
+    backend_timeout: Seconds = 5.0
+    shutdown_timeout: Seconds = 10.0
+    max_value_size: Size = 512 * 2**20
+    max_request_size: Size = 2**30
+    max_inline_size: Size = 64 * 2**10
+    max_arguments: Annotated[int, whole_number(16, 2**31 - 1)] = 4 * 2**20
+    client_output_limit: Size = 8 * 2**30
+    spool_dir: Folder = ""
+
+
+# One file can serve every kind of server: each accepts all of these and reads its own.
+_CONFIG_SERVER_KEYS = (
+    *("keepalive_time", "redis_down_time", "groups_ver"),
+    *("http_addr", "etcd", "zones"),
+)
+_KEYS = (*ProxySettings.__struct_fields__, *_CONFIG_SERVER_KEYS)
+
+S = TypeVar("S", bound=Settings)
+
+
+def load_proxy_settings(path: Path) -> ProxySettings:
+    settings = _load(path, ProxySettings)
+    if not settings.groups and not settings.cfg_servers:
+        raise SettingsError(f"{path}: cluster.groups: required unless `cfg_servers` is set")
+    return settings
+
+
+def _load(path: Path, kind: type[S]) -> S:
+    entries = _flatten(read_settings_file(path), _KEYS)
+    values = {}
+    for field in msgspec.structs.fields(kind):
+        entry = entries.get(field.name)
+        # An empty value means the default. For a password, its reader is the judge of that.
+        if entry and (field.type is Secret or not _is_empty(entry)):
+            _, reader = get_args(field.type)
+            values[field.name] = read(entry, reader)
+    return kind(**values)
+
+
+def _flatten(document: Entry, keys: Collection[str]) -> dict[str, Entry]:
+    top = [key for key in keys if key.startswith("log_")]
+    nested = [key for key in keys if key not in top]
+    entries = document.members([*top, "cluster"], dict.fromkeys(nested, "under `cluster`"))
+    if cluster := entries.pop("cluster", None):
+        entries |= cluster.members(nested, dict.fromkeys(top, "at the top level"))
+    return entries
+
+
+def _is_empty(entry: Entry) -> bool:
+    return entry.is_single and not entry.text().strip()

@@ -1,0 +1,163 @@
+"""The kinds of value a setting can have: a type, annotated with the function that reads it.
+
+A reader raises ValueError with the cause; `read` adds the file and the key.
+"""
+
+import os
+import re
+from collections.abc import Callable
+from typing import Annotated, TypeVar
+
+from core.address import join_address, peer_address, split_address
+from core.layout import Layout
+from core.settings_file import Entry
+from core.slots import SLOT_COUNT
+from core.topology import SlotRange, covering
+
+T = TypeVar("T")
+
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "b": 1, "kb": 2**10, "mb": 2**20, "gb": 2**30}
+_LARGEST_SIZE = 2**50
+_LONGEST_TIME = 86400
+
+
+def read(entry: Entry, reader: Callable[[Entry], T]) -> T:
+    try:
+        return reader(entry)
+    except ValueError as error:
+        raise entry.error(str(error)) from None
+
+
+def whole_number(least: int, most: int) -> Callable[[Entry], int]:
+    def reader(entry: Entry) -> int:
+        text = entry.text().strip()
+        if not re.fullmatch(r"[+-]?[0-9]{1,30}(_[0-9]{3})*", text):
+            raise ValueError(f"{text!r} is not a whole number")
+        if not least <= int(text) <= most:
+            raise ValueError(f"{text} is not between {least} and {most}")
+        return int(text)
+
+    return reader
+
+
+def _size(entry: Entry) -> int:
+    text = entry.text().strip()
+    match = re.fullmatch(r"([0-9]{1,30}(?:_[0-9]{3})*)\s*([kmg]?b?)", text.lower())
+    if match is None:
+        raise ValueError(f"{text!r} is not a size; write whole bytes, or as in 64kb, 512mb, 1gb")
+    size = int(match[1]) * _UNITS[match[2]]
+    if not 1024 <= size <= _LARGEST_SIZE:
+        raise ValueError(f"{text} is not between 1kb and {_LARGEST_SIZE // _UNITS['gb']}gb")
+    return size
+
+
+def _seconds(entry: Entry) -> float:
+    text = entry.text().strip()
+    match = re.fullmatch(r"([0-9]+\.?[0-9]*|\.[0-9]+)\s*(s|ms)?", text)
+    if match is None:
+        raise ValueError(f"{text!r} is not a time; write seconds, as in 5, 0.5 or 500ms")
+    seconds = float(match[1]) / (1000 if match[2] == "ms" else 1)
+    if not 0 < seconds <= _LONGEST_TIME:
+        raise ValueError(f"{text} must be above 0 and at most {_LONGEST_TIME} seconds")
+    return seconds
+
+
+def _secret(entry: Entry) -> str:
+    # Either mistake would otherwise leave the proxy open without a word.
+    if entry.is_null:
+        raise ValueError('YAML reads this as nothing; write "" for no password, or quote it')
+    if entry.is_blank and re.match(r"\s*#[^\s]", entry.rest_of_line):
+        raise ValueError("a value that starts with # is a comment unless it is in quotes")
+    return entry.text()
+
+
+def _path(entry: Entry) -> str:
+    text = entry.text().strip()
+    if not text.isprintable():
+        raise ValueError(f"{text!r} holds a control character")
+    return os.path.expanduser(text)
+
+
+def _folder(entry: Entry) -> str:
+    path = _path(entry)
+    if not os.path.isdir(path):
+        raise ValueError(f"{path!r} is not an existing folder")
+    return path
+
+
+def _address_text(entry: Entry) -> str:
+    text = entry.text().strip()
+    if "@" in text:  # not quoted back: a URL may hold a password
+        raise ValueError("not an address; write host:port, without a user or a password")
+    return text
+
+
+def _listen_address(entry: Entry) -> str:
+    host, port = split_address(_address_text(entry))
+    return join_address(host or "0.0.0.0", port)
+
+
+def _peer(entry: Entry) -> str:
+    text = _address_text(entry)
+    return peer_address(text) if text else ""
+
+
+def _command(entry: Entry) -> str:
+    text = entry.text().strip()
+    if text and not re.fullmatch(r"[^\s|,]+([\s|]+[^\s|,]+)?", text):
+        raise ValueError(f"{text!r} is not one command; write a list, as in [KEYS, CONFIG GET]")
+    return re.sub(r"[\s|]+", "|", text.lower())
+
+
+def _list_of(reader: Callable[[Entry], str]) -> Callable[[Entry], tuple[str, ...]]:
+    """One value may stand for a list of one. Empty and repeated items are dropped."""
+
+    def list_reader(entry: Entry) -> tuple[str, ...]:
+        values = (read(item, reader) for item in ([entry] if entry.is_single else entry.items()))
+        return tuple(dict.fromkeys(filter(None, values)))
+
+    return list_reader
+
+
+def _layout(entry: Entry) -> Layout:
+    text = entry.text().strip()
+    try:
+        return Layout(text.lower())
+    except ValueError:
+        raise ValueError(f"{text!r} is not a layout; write {' or '.join(Layout)}") from None
+
+
+def _slots(entry: Entry) -> list[int]:
+    if entry.is_single or len(entry.items()) != 2:
+        raise ValueError("expected the first and the last slot, as in [0, 340]")
+    return [read(item, whole_number(0, SLOT_COUNT - 1)) for item in entry.items()]
+
+
+def _group(entry: Entry) -> SlotRange:
+    members = entry.members(("slots", "master", "migrate"), {})
+    for name in ("slots", "master"):
+        if name not in members or not members[name].node.value:
+            raise ValueError(f"`{name}` is missing")
+    first, last = read(members["slots"], _slots)
+    master = read(members["master"], _peer)
+    if not master:
+        raise ValueError("`master` is missing")
+    source = read(members["migrate"], _peer) if "migrate" in members else ""
+    return SlotRange(first, last, master, source)
+
+
+def _groups(entry: Entry) -> tuple[SlotRange, ...]:
+    ranges = [read(item, _group) for item in entry.items()]
+    return covering(ranges) if ranges else ()
+
+
+Size = Annotated[int, _size]
+Seconds = Annotated[float, _seconds]
+Secret = Annotated[str, _secret]
+FilePath = Annotated[str, _path]
+Folder = Annotated[str, _folder]
+ListenAddress = Annotated[str, _listen_address]
+Peers = Annotated[tuple[str, ...], _list_of(_peer)]
+Commands = Annotated[tuple[str, ...], _list_of(_command)]
+LayoutName = Annotated[Layout, _layout]
+Groups = Annotated[tuple[SlotRange, ...], _groups]

@@ -1,0 +1,100 @@
+"""The command line. Each subcommand imports its own parts, so workers carry no others."""
+
+import argparse
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from core.layout import Layout
+from core.settings import MAX_WORKERS, SettingsError, load_proxy_settings
+from core.slots import SLOT_COUNT
+from core.version import VERSION, build_kind
+from workers.errors import StartupError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    try:
+        return int(arguments.run(arguments))
+    except (SettingsError, StartupError) as error:
+        print(f"redisproxy: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+
+
+def _proxy_server(arguments: argparse.Namespace) -> int:
+    settings = load_proxy_settings(arguments.config)
+    if arguments.check:
+        print(f"{arguments.config}: OK")
+        return 0
+    from workers.proxy.master import serve
+
+    return serve(settings, arguments.config)
+
+
+def _up(arguments: argparse.Namespace) -> int:
+    from workers.local import up
+
+    return up(
+        program=[sys.executable, str(Path(__file__).resolve())],
+        port=arguments.port,
+        folder=arguments.dir,
+        groups=arguments.groups,
+        workers=arguments.workers,
+        layout=arguments.layout and Layout(arguments.layout),
+    )
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="redisproxy", description="Make many Redis servers look like one."
+    )
+    parser.add_argument(
+        "--version", action="version", version=f"%(prog)s {VERSION} ({build_kind()})"
+    )
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    up = commands.add_parser("up", help="run servers and a proxy on this machine")
+    up.set_defaults(run=_up)
+    up.add_argument(
+        "--port", type=_between(1, 65535), default=9601, help="the proxy's port (default: 9601)"
+    )
+    up.add_argument("--dir", type=Path, help="where data is kept (default: redisproxy-data/PORT)")
+    up.add_argument(
+        "--groups",
+        type=_between(1, SLOT_COUNT),
+        help="how many servers share the slots (default: as before in DIR, else 3)",
+    )
+    up.add_argument(
+        "--workers",
+        type=_between(0, MAX_WORKERS),
+        default=0,
+        help="the proxy's worker processes (default: the usable CPUs)",
+    )
+    up.add_argument(
+        "--layout",
+        choices=[layout.value for layout in Layout],
+        help=f"how keys map to databases (default: as before in DIR, else {Layout.DB_PER_SLOT})",
+    )
+
+    proxy = commands.add_parser("proxy-server", help="run a proxy")
+    proxy.set_defaults(run=_proxy_server)
+    proxy.add_argument(
+        "-c", "--config", type=Path, required=True, metavar="FILE", help="the YAML settings"
+    )
+    proxy.add_argument("--check", action="store_true", help="validate FILE and exit")
+    return parser
+
+
+def _between(least: int, most: int) -> Callable[[str], int]:
+    def number(text: str) -> int:
+        if not (text.isdecimal() and least <= int(text) <= most):
+            raise argparse.ArgumentTypeError(f"{text!r} is not a number from {least} to {most}")
+        return int(text)
+
+    return number
+
+
+if __name__ == "__main__":
+    sys.exit(main())
