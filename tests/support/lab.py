@@ -1,0 +1,35 @@
+"""The owner of every process that a test, or a session of tests, starts."""
+
+from tests.support.cluster import Cluster
+from tests.support.proxy import Proxy
+from tests.support.server import Server
+
+
+class Lab:
+    def __init__(self, directory):
+        self.directory = directory
+        self.services = []
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        for service in reversed(self.services):
+            service.close()
+
+    def add(self, kind, **options):
+        """A `Service` with a folder of its own, not yet started."""
+        directory = self.directory / f"{kind.__name__.lower()}-{len(self.services)}"
+        directory.mkdir()
+        self.services.append(kind(directory, **options))
+        return self.services[-1]
+
+    def server(self, **options):
+        return self.add(Server, **options)
+
+    def proxy(self, **settings):
+        return self.add(Proxy, **settings)
+
+    def start_cluster(self, layout="db-per-slot", groups=2, **server_options):
+        """Servers that the test may harm or configure as it likes. It has no proxy yet."""
+        return Cluster(self, [self.server(**server_options).start() for _ in range(groups)], layout)

@@ -1,0 +1,48 @@
+"""A real Redis or Valkey server."""
+
+from tests.support import resp
+from tests.support.ports import HOST
+from tests.support.service import Service
+from tests.support.tools import server_binary
+
+_DEFAULTS = {"bind": HOST, "databases": 1024, "save": "", "enable_debug_command": "local"}
+
+
+class Server(Service):
+    """`options` are those of redis.conf, with `_` for `-`. Only SAVE makes data last."""
+
+    def __init__(self, directory, port=None, **options):
+        super().__init__(directory, port)
+        self.options = _DEFAULTS | options
+        self.password = options.get("requirepass")
+
+    def command(self):
+        command = [server_binary(), "--port", self.port]
+        for name, value in self.options.items():
+            command += ["--" + name.replace("_", "-"), value]
+        return command
+
+    def is_ready(self):
+        with self.connect() as client:
+            return client.call("PING") == resp.PONG
+
+    def knows(self, command):
+        return self.value("COMMAND", "INFO", command) != [None]
+
+    def calls(self, command):
+        """How often it has run `command`."""
+        stats = self.info("commandstats").get(f"cmdstat_{command.lower()}", "calls=0")
+        return int(stats.split(",")[0].removeprefix("calls="))
+
+    def stored(self):
+        """Every (database, key) that it holds."""
+        with self.connect() as client:
+            databases = [int(name.removeprefix("db")) for name in client.info("keyspace")]
+            listings = client.pipeline(
+                command for number in databases for command in (("SELECT", number), ("KEYS", "*"))
+            )
+        return {
+            (number, key)
+            for number, listing in zip(databases, listings[1::2], strict=True)
+            for key in resp.decode(listing)
+        }
