@@ -6,6 +6,7 @@ from typing import Annotated, TypeVar, get_args
 
 import msgspec
 
+from core.command_table import CommandTable
 from core.cpus import usable_cpus
 from core.layout import Layout
 from core.settings_file import Entry, SettingsError, read_settings_file
@@ -80,6 +81,10 @@ def load_proxy_settings(path: Path) -> ProxySettings:
     settings = _load(path, ProxySettings)
     if not settings.groups and not settings.cfg_servers:
         raise SettingsError(f"{path}: cluster.groups: required unless `cfg_servers` is set")
+    try:
+        CommandTable(settings.allow_commands, settings.deny_commands)
+    except ValueError as error:  # its message starts with the key
+        raise SettingsError(f"{path}: cluster.{error}") from None
     return settings
 
 

@@ -119,10 +119,14 @@ def read_settings_file(path: Path) -> Entry:
         raise SettingsError(f"{path}: cannot be read: {error.strerror}") from None
     if len(data) > _LARGEST_FILE:
         raise SettingsError(f"{path}: larger than 4 MB, so not a settings file")
-    text = _tidy(_decode(path, data))
+    saved = re.sub(r"\r+\n|\r", "\n", _decode(path, data))
+    text = _tidy(saved)
     try:
         nodes = list(yaml.compose_all(text, yaml.BaseLoader))
     except yaml.MarkedYAMLError as error:
+        if tab := re.search(r"(?m)^ *\t[ \t]*[^\s#]", saved):
+            line = saved.count("\n", 0, tab.start()) + 1
+            raise SettingsError(f"{path}:{line}: indented with a tab; use spaces") from None
         raise _syntax_error(path, text, error) from None
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
@@ -152,24 +156,26 @@ def _decode(path: Path, data: bytes) -> str:
 
 def _tidy(text: str) -> str:
     """Undo what editors and web pages do to white space, and keep the line numbers."""
-    text = re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").removesuffix("\x1a"))
+    text = text.replace("\ufeff", "").removesuffix("\x1a")
     text = re.sub(r"(?m)(?<![ \t\xa0])[ \t\xa0]+$", "", text)
     # Indentation, list dashes and the gap after a key; never the inside of a value.
     lead = r"(?m)^[ \t\xa0]*(?:-[ \t\xa0]+)?(?:\w+:[ \t\xa0]+)?"
     text = re.sub(lead, lambda match: match[0].replace("\xa0", " ").expandtabs(8), text)
-    return re.sub(r"""(?m)(?<=[^\t])\t+(?=#[^"'\n]*$)""", " ", text)
+    return re.sub(r"""(?m)(?<![\t\xa0])[\t\xa0]+(?=#[^"'\n]*$)""", " ", text)
 
 
 def _syntax_error(path: Path, text: str, error: yaml.MarkedYAMLError) -> SettingsError:
     marks = [mark for mark in (error.context_mark, error.problem_mark) if mark]
     # The scanner notices an open quote or a missing colon only lines later.
     mark = marks[0] if isinstance(error, yaml.scanner.ScannerError) else marks[-1]
-    key = re.match(r"[ -]*(\w+):", text.split("\n")[min(mark.line, text.count("\n"))])
+    line = text.split("\n")[min(mark.line, text.count("\n"))]
+    key = re.match(r"[ -]*(\w+):", line)
     place = f"{path}:{mark.line + 1}: " + (f"{key[1]}: " if key else "")
-    if key and key[1].endswith("password"):
+    if "password" in line.partition("#")[0]:
         return SettingsError(f"{place}not valid YAML; check the indentation and quote the value")
-    problem = re.sub(r"(alias|handle|character|found) ['\"].*?['\"]", r"\1", str(error.problem))
-    problem = problem.removesuffix(", but found")
+    problem = re.sub(r"(alias|handle) ['\"].*", r"\1", str(error.problem))
+    if re.search("<block |mapping values", problem):
+        problem += "; check the indentation, and the colons here and on the line before"
     return SettingsError(f"{place}not valid YAML: {problem}")
 
 

@@ -1,0 +1,218 @@
+import json
+import os
+import signal
+import socket
+import subprocess
+
+import psutil
+import pytest
+
+from tests.support import processes
+from tests.support.client import Client
+from tests.support.ports import HOST, free_port, is_listening
+from tests.support.waiting import PATIENCE, wait_until
+
+KEYS = ["k1", "k3", "foo", *(f"key:{number}" for number in range(30))]
+
+
+class Up:
+    def __init__(self, cwd, port, flags, environment):
+        self.port = port
+        self.folder = cwd / "redisproxy-data" / str(port)
+        self._output = cwd / f"output-{os.urandom(4).hex()}"
+        command = [*processes.REDISPROXY, "up", "--port", port, "--workers", 1, *flags]
+        self.process = processes.spawn(command, self._output, cwd=cwd, env=os.environ | environment)
+
+    @property
+    def output(self):
+        return self._output.read_text()
+
+    @property
+    def plan(self):
+        return json.loads((self.folder / "cluster.json").read_text())
+
+    @property
+    def family(self):
+        return psutil.Process(self.process.pid).children(recursive=True)
+
+    def ready(self):
+        wait_until(lambda: "is ready" in self.output or self.process.poll() is not None, "it is up")
+        assert f"redis-cli -p {self.port}" in self.output
+        return self
+
+    def refusal(self):
+        assert self.process.wait(PATIENCE) == 1
+        [line] = self.output.splitlines()
+        return line
+
+    def value(self, *words):
+        with Client(self.port) as client:
+            return client.value(*words)
+
+    def fill(self, text):
+        self.value("MSET", *(word for key in KEYS for word in (key, text)))
+
+    def holds(self, text):
+        return self.value("MGET", *KEYS) == [text] * len(KEYS)
+
+    def server_pid(self, group):
+        with Client(self.plan["ports"][group]) as client:
+            return int(client.info("server")["process_id"])
+
+    def stop(self, signal_number=signal.SIGTERM):
+        family = self.family
+        self.process.send_signal(signal_number)
+        status = self.process.wait(PATIENCE)
+        wait_until(lambda: not any(processes.is_running(p.pid) for p in family), "all have ended")
+        return status
+
+
+@pytest.fixture
+def up(tmp_path):
+    started = []
+
+    def up(*flags, port=None, **environment):
+        started.append(Up(tmp_path, port or free_port(), flags, environment))
+        return started[-1]
+
+    yield up
+    for each in started:
+        processes.kill_group(each.process)
+
+
+def fake_server(path, version, then="exit 1"):
+    path.write_text(
+        f'#!/bin/sh\n[ "$1" = --version ] && echo "Redis server v={version}" && exit\n{then}\n'
+    )
+    path.chmod(0o755)
+    return str(path)
+
+
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGINT", "SIGHUP", "SIGKILL"])
+def test_any_end_leaves_no_process_and_keeps_the_data(up, name):
+    first = up().ready()
+    first.fill("kept")
+    plan = first.plan
+    assert len(plan["ports"]) == 3
+    assert first.stop(signal.Signals[name]) == (-9 if name == "SIGKILL" else 0)
+
+    second = up(port=first.port).ready()
+    assert second.holds(b"kept")
+    assert second.plan == plan
+
+
+def test_the_shape_is_remembered_and_cannot_change(up):
+    first = up("--groups", 2, "--layout", "flat").ready()
+    first.fill("kept")
+    first.stop()
+    assert "made with --groups 2" in up("--groups", 3, port=first.port).refusal()
+    assert "made with --layout flat" in up("--layout", "db-per-slot", port=first.port).refusal()
+    assert up("--dir", first.folder).ready().holds(b"kept")
+
+
+def test_neighbours_start_at_once_and_stay_apart_on_loopback(up):
+    port = free_port(2)
+    clusters = [up(port=port), up(port=port + 1)]
+    for cluster in clusters:
+        cluster.ready().fill(cluster.port)
+    for cluster in clusters:
+        assert cluster.holds(b"%d" % cluster.port)
+        sockets = [each for process in cluster.family for each in process.net_connections()]
+        listening = {tuple(each.laddr) for each in sockets if each.status == psutil.CONN_LISTEN}
+        assert listening == {(HOST, port) for port in (cluster.port, *cluster.plan["ports"])}
+
+
+def test_a_folder_serves_one_cluster_at_a_time(up):
+    first = up("--groups", 1).ready()
+    assert "in use by another `redisproxy up`" in up("--dir", first.folder).refusal()
+    first.fill("still serving")
+
+
+def test_a_port_in_use_is_named(up):
+    first = up("--groups", 1).ready()
+    [server_port] = first.plan["ports"]
+    first.stop()
+    for port, purpose in ((first.port, "the proxy"), (server_port, "server 1")):
+        with socket.create_server((HOST, port)):
+            assert f"{port} for {purpose}: it is already in use" in up(port=first.port).refusal()
+
+
+def test_a_dead_server_is_reported_and_the_others_go_on(up):
+    cluster = up().ready()
+    os.kill(cluster.server_pid(1), signal.SIGKILL)
+    wait_until(lambda: "was killed by signal 9" in cluster.output, "the death is reported")
+    assert cluster.value("INCR", "k1") == 1
+    assert cluster.stop() == 0
+
+
+def test_a_dead_proxy_ends_the_cluster(up):
+    cluster = up("--groups", 1).ready()
+    server = cluster.server_pid(0)
+    [proxy] = [p for p in psutil.Process(cluster.process.pid).children() if p.pid != server]
+    proxy.kill()
+    assert cluster.process.wait(PATIENCE) == 1
+    assert f"the proxy ({HOST}:{cluster.port}) was killed" in cluster.output
+    assert not processes.is_running(server)
+
+
+def test_a_request_in_flight_is_answered_before_the_servers_stop(up):
+    cluster = up("--groups", 1).ready()
+    with Client(cluster.plan["ports"][0]) as server, Client(cluster.port) as client:
+        server.value("CLIENT", "PAUSE", 60000, "WRITE")
+        client.send(["INCR", "k1"])
+        wait_until(lambda: int(server.info("clients")["blocked_clients"]), "the request is held")
+        cluster.process.terminate()
+        wait_until(lambda: not is_listening(cluster.port), "the proxy is stopping")
+        server.value("CLIENT", "UNPAUSE")
+        assert client.read() == b":1\r\n"
+    assert cluster.process.wait(PATIENCE) == 0
+
+
+def test_the_embedded_server_stands_in_and_stays_with_its_data(up, tmp_path):
+    fake_server(tmp_path / "redis-server", "6.0.16")
+    choice = {"PATH": str(tmp_path), "REDISPROXY_SERVER": ""}
+    first = up("--groups", 1, **choice).ready()
+    first.fill("kept")
+    first.stop()
+
+    newer = fake_server(tmp_path / "redis-server", "7.0.15")
+    assert "written by Valkey" in up(port=first.port, REDISPROXY_SERVER=newer).refusal()
+    assert up(port=first.port, **choice).ready().holds(b"kept")
+
+
+def test_an_unusable_server_is_named(up, tmp_path):
+    old = fake_server(tmp_path / "old", "5.0.7")
+    broken = fake_server(tmp_path / "broken", "7.0.15", then="echo Bad file format; exit 1")
+    assert "6.2 or newer" in up(REDISPROXY_SERVER=old).refusal()
+    assert "/nowhere is not an executable" in up(REDISPROXY_SERVER="/nowhere").refusal()
+    assert up(REDISPROXY_SERVER=broken).refusal().endswith("which ends: Bad file format")
+
+
+def test_a_signal_during_the_start_stops_what_has_started(up, tmp_path):
+    mute = fake_server(tmp_path / "mute", "7.0.15", then="exec sleep 600")
+    cluster = up(REDISPROXY_SERVER=mute)
+    wait_until((cluster.folder / "servers/3/server.log").exists, "the servers are starting")
+    assert cluster.stop(signal.SIGINT) == 0
+    assert cluster.output == ""
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("cluster.json", '{"version": 1, "lay', "is damaged"),
+        ("cluster.json", '{"version": 99}', "has format 99"),
+        ("proxy.yaml", "# somebody's own", "choose another --dir"),
+    ],
+)
+def test_a_folder_that_is_not_understood_is_left_alone(up, tmp_path, name, content, cause):
+    (tmp_path / name).write_text(content)
+    assert cause in up("--dir", tmp_path).refusal()
+    assert (tmp_path / name).read_text() == content
+
+
+@pytest.mark.parametrize("flag", ["--port=65536", "--groups=0", "--workers=many", "--layout=x"])
+def test_a_bad_flag_is_named(tmp_path, flag):
+    command = [*processes.REDISPROXY, "up", flag]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=PATIENCE)
+    assert result.returncode == 2
+    assert f"argument {flag.partition('=')[0]}" in result.stderr
