@@ -11,13 +11,14 @@ _DEFAULTS = {"bind": HOST, "databases": 1024, "save": "", "enable_debug_command"
 class Server(Service):
     """`options` are those of redis.conf, with `_` for `-`. Only SAVE makes data last."""
 
-    def __init__(self, directory, port=None, **options):
+    def __init__(self, directory, port=None, binary=None, **options):
         super().__init__(directory, port)
+        self.binary = binary or server_binary()
         self.options = _DEFAULTS | options
         self.password = options.get("requirepass")
 
     def command(self):
-        command = [server_binary(), "--port", self.port]
+        command = [self.binary, "--port", self.port]
         for name, value in self.options.items():
             command += ["--" + name.replace("_", "-"), value]
         return command
@@ -25,9 +26,6 @@ class Server(Service):
     def is_ready(self):
         with self.connect() as client:
             return client.call("PING") == resp.PONG
-
-    def knows(self, command):
-        return self.value("COMMAND", "INFO", command) != [None]
 
     def calls(self, command):
         """How often it has run `command`."""

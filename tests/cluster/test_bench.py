@@ -1,0 +1,50 @@
+"""The benchmark runs, and never reports a figure for requests that failed. Speed is not judged."""
+
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+
+from loadtest.measure import run_load
+from loadtest.rig import BenchError, Rig
+from loadtest.scenarios import SCENARIOS
+from tests.support.processes import CHECKOUT
+from tests.support.tools import require_tool
+
+
+@pytest.fixture(autouse=True)
+def equipment():
+    for tool in ("redis-server", "redis-benchmark", "nutcracker"):
+        require_tool(tool)
+    if len(os.sched_getaffinity(0)) < 2:
+        pytest.skip("the benchmark needs two CPUs")
+
+
+def bench(*flags, **variables):
+    command = [sys.executable, "-m", "loadtest.bench", *flags]
+    return subprocess.run(
+        command, cwd=CHECKOUT, env=os.environ | variables, capture_output=True, text=True
+    )
+
+
+def test_it_compares_both_layouts_with_twemproxy():
+    done = bench("--scenarios", "pipeline", "--rounds", "1", "--requests", "1600", "--keys", "100")
+
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"^twemproxy .* 1\.00", done.stdout, re.MULTILINE)
+    for layout in ("db-per-slot", "flat"):
+        assert re.search(rf"^{layout} .* (met|MISSED)$", done.stdout, re.MULTILINE)
+
+
+def test_a_missing_tool_is_named():
+    done = bench(PATH="/nonexistent")
+    assert done.returncode == 1
+    assert re.search(r"redis-server is not installed.*apt", done.stderr)
+
+
+def test_error_replies_end_the_run(cluster):
+    proxy = cluster.start_proxy(deny_commands=["get"])
+    with Rig() as rig, pytest.raises(BenchError, match="deny_commands"):
+        run_load(rig, proxy.port, SCENARIOS["pipeline"].resized(requests=1600))
