@@ -7,6 +7,7 @@ from librt.strings import read_u32_le
 from mypy_extensions import i64
 
 SLOT_COUNT: Final = 1024
+RESERVED_PREFIX: Final = b"__redisproxy__:"  # of the keys and channels that the proxy uses itself
 
 _OPEN_BRACE: Final = 123
 _ALL_ONES: Final = 0xFFFFFFFF
@@ -16,14 +17,19 @@ _CRC_TABLE: Final = b"".join(
 )
 
 
-def key_slot(key: bytes) -> i64:
-    """The tag lies between the first `{` and the next `}`, even if empty; else it is the key."""
+def hash_tag(key: bytes) -> bytes | None:
+    """What stands between the first `{` and the next `}`. An empty tag counts."""
     opening = key.find(b"{")
     if opening >= 0:
         closing = key.find(b"}", opening)
         if closing >= 0:
-            key = key[opening + 1 : closing]
-    return zlib.crc32(key) % SLOT_COUNT
+            return key[opening + 1 : closing]
+    return None
+
+
+def key_slot(key: bytes) -> i64:
+    tag = hash_tag(key)
+    return zlib.crc32(key if tag is None else tag) % SLOT_COUNT
 
 
 def slot_within(frame: bytes, start: i64, end: i64) -> i64:
@@ -38,3 +44,7 @@ def slot_within(frame: bytes, start: i64, end: i64) -> i64:
             return key_slot(frame[start:end])
         crc = i64(read_u32_le(table, ((crc ^ byte) & 255) * 4)) ^ (crc >> 8)
     return ~crc & (SLOT_COUNT - 1)
+
+
+def is_reserved(name: bytes) -> bool:
+    return name.startswith(RESERVED_PREFIX)

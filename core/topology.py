@@ -27,6 +27,7 @@ class Topology(msgspec.Struct, frozen=True):
     version: int
     layout: Layout
     ranges: tuple[SlotRange, ...]
+    replicas: dict[str, tuple[str, ...]] = {}  # of each master, those that are in sync
 
     @property
     def masters(self) -> list[str]:

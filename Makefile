@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+HOT_PATH := $(shell sed -n 's/^    "\(.*\.py\)",$$/\1/p' setup.py)
+
+.PHONY: build run test lint bench docs clean
+
+build: .venv/built
+
+# A compiled module hides its source, so an edit of the hot path must rebuild it.
+.venv/built: pyproject.toml setup.py $(HOT_PATH)
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	rm -rf build *__mypyc*.so && find core workers -name '*.so' -delete
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+run: build
+	$(BIN)/redisproxy up $(ARGS)
+
+test: build
+	$(BIN)/pytest -n 2 -m 'not packaging' $(ARGS)
+
+lint: build
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy redisproxy.py core workers loadtest
+	$(BIN)/lint-imports
+
+bench: build
+	$(BIN)/python -m loadtest.bench $(ARGS)
+
+docs: build
+	$(BIN)/python -m core.command_docs > docs/commands.md
+
+clean:
+	rm -rf .venv build *.egg-info *__mypyc*.so && find core workers -name '*.so' -delete

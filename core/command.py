@@ -1,0 +1,40 @@
+"""What the proxy knows about one command. `commands.txt` explains the fields."""
+
+from enum import StrEnum
+from typing import final
+
+from mypy_extensions import i64
+
+
+class Route(StrEnum):
+    KEY = "key"
+    SPLIT = "split"
+    ANY = "any"
+    ALL = "all"
+    PROXY = "proxy"
+    PARENT = "parent"
+    LEARN = "learn"
+    NEVER = "never"
+
+
+@final
+class Command:
+    def __init__(
+        self, name: str, family: str, arity: i64, access: str, keys: str, route: Route, how: str
+    ) -> None:
+        self.name = name
+        self.family = family
+        self.arity = arity
+        self.is_read = access == "read"
+        self.is_write = access == "write"
+        self.keys = keys
+        self.route = route
+        self.how = how
+        self.is_split = route is Route.SPLIT
+        self.blacklisted = ""  # why it is refused by default
+        self.refusal = ""  # the error that clients get under the present settings
+        self.subcommands: dict[bytes, Command] = {}
+
+    def accepts(self, count: i64) -> bool:
+        """Whether `count` words, the name included, satisfy the arity."""
+        return count == self.arity if self.arity > 0 else count >= -self.arity

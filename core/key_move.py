@@ -1,0 +1,161 @@
+"""Moves keys between two servers so that no fault loses one or brings a deleted one back.
+
+A key is copied, the copy is awaited on a replica of the target, and only then is the original
+deleted. Nobody uses a key on the target while the source still has it, so two copies are always
+equal, and the target's may win. Any number of movers can work at once, and any may die.
+
+One danger remains: after an IOERR the target may run the RESTORE late. So the script that sees
+the error sets a fence on the source in the same step. No mover copies anything until one of them
+has closed the stale connection on the target and lifted the fence.
+"""
+
+import os
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from core.address import split_address
+from core.resp import ReplyError, text
+from core.slots import RESERVED_PREFIX
+
+Call = Callable[..., Awaitable[Any]]  # runs a command in RESP2; raises ReplyError
+
+BATCH_KEYS = 1000
+FENCE_PREFIX = RESERVED_PREFIX + b"fence:"
+_BATCH_BYTES = 2 * 2**20
+_TIMEOUT_SECONDS = 1.0
+_SLOWEST_BYTES_PER_SECOND = 10 * 2**20
+_ROUNDS_WITHOUT_PROGRESS = 4
+_SLOW_LOG_CUT = 128  # a server's slow log keeps this much of an argument
+_MIGRATE_STEPS = {"NULL", "auth", "select", "restore"}
+
+_COPY = """
+local fence, token, db, host, port, password, timeout, budget = unpack(ARGV, 1, 8)
+local keys, bytes, seen = {}, 0, 0
+redis.call('select', db)
+for at = 9, #ARGV do
+  local size = redis.call('memory', 'usage', ARGV[at])
+  if size then
+    if bytes + size > tonumber(budget) then
+      if #keys == 0 then return {'big', seen, size} end
+      break
+    end
+    bytes = bytes + size
+    keys[#keys + 1] = ARGV[at]
+  end
+  seen = seen + 1
+end
+if #keys == 0 then return {'copied', seen, keys} end
+redis.call('select', 0)
+if redis.call('exists', fence) == 1 then return {'fenced', 0, 0} end
+redis.call('select', db)
+password = string.sub(password, 129)
+
+local function copy(...)
+  local reply
+  if password == '' then
+    reply = redis.pcall('migrate', host, port, '', db, timeout, 'copy', 'keys', ...)
+  else
+    reply = redis.pcall('migrate', host, port, '', db, timeout, 'copy', 'auth', password,
+                        'keys', ...)
+  end
+  return reply.err
+end
+
+local problem = copy(unpack(keys))
+if problem and #keys > 1 and string.find(problem, 'BUSYKEY') then
+  -- Only the first error is reported, and it may hide a worse one.
+  for _, key in ipairs(keys) do
+    problem = copy(key)
+    if problem and not string.find(problem, 'BUSYKEY') then break end
+  end
+end
+if not problem or string.find(problem, 'BUSYKEY') then return {'copied', seen, keys} end
+if string.find(problem, 'IOERR') then
+  redis.call('select', 0)
+  redis.call('set', fence, token)
+end
+return {'failed', 0, problem}
+"""
+_IN_DATABASE = "redis.call('select', ARGV[1]) return redis.call(unpack(ARGV, 2))"
+_LIFT_FENCE = """
+redis.call('select', 0)
+if redis.call('get', ARGV[1]) == ARGV[2] then redis.call('del', ARGV[1]) end
+"""
+
+
+def in_database(database: int, *command: bytes | str | int) -> tuple[bytes | str | int, ...]:
+    """The command, made to run in `database` whatever the connection has selected."""
+    return ("EVAL", _IN_DATABASE, 0, database, *command)
+
+
+@dataclass
+class KeyMove:
+    """`target` must be a connection that WAIT may block. `on_long` hears of a long stall ahead."""
+
+    source: Call
+    target: Call
+    target_address: str
+    target_has_replicas: bool
+    password: str
+    on_long: Callable[[float], None]
+
+    async def move(self, database: int, keys: Sequence[bytes]) -> int:
+        """When this returns, the source has none of the keys. Returns how many it had."""
+        pending = list(dict.fromkeys(keys))
+        done = moved = stuck = 0
+        budget = _BATCH_BYTES
+        while done < len(pending):
+            if stuck == _ROUNDS_WITHOUT_PROGRESS:
+                raise ReplyError(f"ERR copying to {self.target_address} keeps failing")
+            batch = pending[done : done + (BATCH_KEYS if budget == _BATCH_BYTES else 1)]
+            outcome, seen, detail = await self._copy(database, batch, budget)
+            done += seen
+            stuck = 0 if seen else stuck + 1
+            if outcome == b"failed":
+                raise ReplyError(f"ERR cannot copy to {self.target_address}: {text(detail)}")
+            if outcome == b"fenced":
+                await self.settle()
+            elif outcome == b"big":
+                budget = 2 * detail
+            else:
+                budget = _BATCH_BYTES
+                moved += await self._drop_originals(database, detail)
+        return moved
+
+    async def settle(self) -> None:
+        """Make sure that no failed copy can still arrive at the target."""
+        fence = self._fence
+        token = await self.source(*in_database(0, "GET", fence))
+        if token is None:
+            return
+        for line in text(await self.target("CLIENT", "LIST", "TYPE", "normal")).splitlines():
+            client = dict(field.partition("=")[::2] for field in line.split())
+            if not client["name"] and client["cmd"] in _MIGRATE_STEPS:
+                await self.target("CLIENT", "KILL", "ID", client["id"])
+        await self.source("EVAL", _LIFT_FENCE, 0, fence, token)
+
+    @property
+    def _fence(self) -> bytes:
+        return FENCE_PREFIX + self.target_address.encode()
+
+    async def _copy(self, database: int, keys: list[bytes], budget: int) -> Any:
+        seconds = _TIMEOUT_SECONDS
+        if budget > _BATCH_BYTES:
+            seconds += budget / _SLOWEST_BYTES_PER_SECOND
+            self.on_long(2 * seconds)
+        return await self.source(
+            *("EVAL", _COPY, 0, self._fence, os.urandom(8).hex(), database),
+            *split_address(self.target_address),
+            *(" " * _SLOW_LOG_CUT + self.password, int(seconds * 1000), budget, *keys),
+        )
+
+    async def _drop_originals(self, database: int, keys: list[bytes]) -> int:
+        if not keys:
+            return 0
+        if self.target_has_replicas:
+            # WAIT covers the connection's own writes, so put one behind the copies.
+            await self.target("PUBLISH", RESERVED_PREFIX + b"copied", "")
+            if await self.target("WAIT", 1, int(_TIMEOUT_SECONDS * 2000)) < 1:
+                raise ReplyError(f"ERR no replica of {self.target_address} confirms the copies")
+        return int(await self.source(*in_database(database, "UNLINK", *keys)))

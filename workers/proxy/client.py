@@ -1,0 +1,203 @@
+"""A client's connection: reads its requests, starts each in order, and writes the replies.
+
+    socket ─► RequestReader ─┬─ one key, slot open ──────────────────► Backend ─► Link ─► server
+                             ├─ MGET and kin ─► Split ─► a part each ─┘                      │
+                             └─ anything else ─► Host.dispatch (commands/, the gate)         │
+    socket ◄─ Pipeline (in order) ◄──────────────────────────────────── ReplyReader ◄────────┘
+
+Requests start strictly in the order sent. One that must wait holds back those behind it.
+"""
+
+import contextlib
+import socket
+from typing import Final, final
+
+from mypy_extensions import i64, mypyc_attr
+
+from core.command import Command
+from core.request_reader import BEFORE_AUTH, Limits, RequestReader
+from core.resp import ProtocolError, error
+from core.slots import slot_within
+from workers.proxy.connection import Connection
+from workers.proxy.loop import Loop
+from workers.proxy.pipeline import Pipeline
+from workers.proxy.request import INTERNAL, Request
+from workers.proxy.router import Router
+from workers.proxy.session import Session
+from workers.proxy.slot import Slot
+from workers.proxy.split import Split, words_per_key
+
+_READ_AHEAD: Final = 2**20
+# A client that writes everything before it reads would deadlock if the proxy stopped reading too.
+_READ_AHEAD_WHILE_UNREAD: Final = 96 * 2**20
+_LINGER_SECONDS: Final = 1.0
+
+
+@mypyc_attr(allow_interpreted_subclasses=True)
+class Host:
+    """What clients need from their worker."""
+
+    def __init__(
+        self, loop: Loop, router: Router, direct: dict[bytes, Command], limits: Limits, output: int
+    ) -> None:
+        self.loop = loop
+        self.router = router
+        self.direct = direct
+        self.limits = limits
+        self.output_limit = output
+        self.requests: i64 = 0
+
+    def dispatch(self, client: "Client", frame: bytes) -> None:
+        raise NotImplementedError
+
+    def on_client_closed(self, client: "Client") -> None:
+        raise NotImplementedError
+
+
+@final
+class Client(Connection):
+    def __init__(self, host: Host, sock: socket.socket, session: Session) -> None:
+        super().__init__(host.loop, sock)
+        self.session = session
+        self.pipeline = Pipeline(self, host.output_limit)
+        self.reader = RequestReader(BEFORE_AUTH)
+        self.lane = host.router.lane(2, 0)
+        self.busy = False  # a task is at work for it, and nothing later may start
+        self.at_gate: i64 = 0  # how many of its requests wait there
+        self.input_ended = False
+        self._host = host
+        self._slots = host.router.slots
+        self._direct = False
+        self._quitting = False  # no further request is taken
+        self._lingering = False
+        self.adopt_session()
+
+    def adopt_session(self) -> None:
+        """Act on a change of `session`."""
+        session = self.session
+        self.lane = self._host.router.lane(session.protocol, session.database)
+        self.reader.limits = self._host.limits if session.authenticated else BEFORE_AUTH
+        self._direct = session.authenticated and not self.pipeline.discarding
+
+    def answer(self, reply: bytes) -> None:
+        self.pipeline.add(INTERNAL, b"").finish(reply, False)
+
+    def forward(self, request: Request, slot: Slot) -> None:
+        request.slot = slot
+        slot.in_flight += 1
+        request.database = self.lane.database(slot.number)
+        self.lane.backends[slot.number].send(request)
+
+    def split(self, command: Command, frame: bytes) -> Split:
+        return Split(self.pipeline, command, frame, self._slots)
+
+    def quit(self) -> None:
+        """Close once the requests so far are answered."""
+        self._quitting = True
+        self.flush_soon()
+
+    def wind_down(self) -> None:
+        """Serve what the client has sent so far, then close."""
+        if self.reading:
+            self.receive()
+        self.input_ended = True
+        if self.pipeline.is_empty() and self.unsent == 0:
+            self.close()
+        else:
+            self.flush_soon()
+
+    def is_deadlocked(self) -> bool:
+        """It neither reads nor may send, so only its own timeout could free it."""
+        return self.unsent > 0 and self.reader.backlog_size >= _READ_AHEAD_WHILE_UNREAD
+
+    def on_data(self, data: bytes) -> None:
+        if not self._quitting:
+            self.reader.feed(data)
+            self._start_requests()
+            self._pace_input()
+
+    def on_input_end(self, reason: str) -> None:
+        self.input_ended = True
+        if self._lingering:
+            self.close()
+        else:
+            self.set_reading(False)
+            self.flush_soon()
+
+    def on_output_end(self, reason: str) -> None:
+        """As with Redis, the writes that it sent before it left still run."""
+        self.pipeline.discarding = True
+        self.adopt_session()
+
+    def flush(self) -> None:
+        pipeline = self.pipeline
+        pipeline.deliver()
+        super().flush()
+        self._start_requests()
+        self._pace_input()
+        if pipeline.is_empty() and self.unsent == 0:
+            pipeline.rest()
+            if self._quitting or self.input_ended:
+                self._linger()
+
+    def close(self, reason: str = "") -> None:
+        if not self.closed:
+            super().close(reason)
+            self._quitting = self.input_ended = self.pipeline.discarding = True
+            self.pipeline.deliver()
+            self.reader = RequestReader(BEFORE_AUTH)
+            self._host.on_client_closed(self)
+
+    def _start_requests(self) -> None:
+        reader, pipeline, host = self.reader, self.pipeline, self._host
+        try:
+            while not (self.busy or self._quitting) and pipeline.has_room() and reader.next():
+                host.requests += 1
+                if not (self._direct and self.at_gate == 0 and self._start_directly(reader)):
+                    host.dispatch(self, reader.frame)
+        except ProtocolError as problem:
+            self.answer(error(f"ERR Protocol error: {problem}"))
+            self.quit()
+
+    def _start_directly(self, reader: RequestReader) -> bool:
+        """The hot path. A server checks the arity, so that the error is Redis' own."""
+        frame = reader.frame
+        command = self._host.direct.get(frame[reader.name_start : reader.name_end])
+        if command is None or reader.count < 2:
+            return False
+        if command.is_split and reader.count != 1 + words_per_key(command):
+            return self._split_directly(command, reader)
+        slot = self._slots[slot_within(frame, reader.key_start, reader.key_end)]
+        if not slot.is_open():
+            return False
+        self.forward(self.pipeline.add(command, frame), slot)
+        return True
+
+    def _split_directly(self, command: Command, reader: RequestReader) -> bool:
+        if (reader.count - 1) % words_per_key(command):
+            return False
+        split = self.split(command, reader.frame)
+        if not split.is_open():
+            return False
+        split.send(self.pipeline.add(command, reader.frame), self.lane)
+        return True
+
+    def _pace_input(self) -> None:
+        limit = _READ_AHEAD_WHILE_UNREAD if self.unsent else _READ_AHEAD
+        if self.reader.limits is BEFORE_AUTH:
+            limit = _READ_AHEAD
+        wanted = self._lingering or (not self.input_ended and self.reader.backlog_size < limit)
+        if wanted != self.reading:
+            self.set_reading(wanted)
+
+    def _linger(self) -> None:
+        """Closing with input unread would reset the connection, and could lose the last replies."""
+        if self._lingering:
+            return
+        self._lingering = self._quitting = True
+        with contextlib.suppress(OSError):
+            self.sock.shutdown(socket.SHUT_WR)
+        self.set_reading(True)
+        self.receive()
+        if not self.closed:
+            self.loop.later(_LINGER_SECONDS, self.close)

@@ -1,0 +1,187 @@
+"""Commands about the client's own connection, which the proxy answers by itself."""
+
+import hmac
+import time
+from collections.abc import Callable
+from typing import Any
+
+from core.address import join_address
+from core.command_table import wrong_arity
+from core.resp import OK, ReplyError, integer, text, verbatim
+from workers.proxy.client import Client
+from workers.proxy.commands.call import Call, handles
+from workers.proxy.loop import SECOND
+
+_NOT_PRINTABLE = "cannot contain spaces, newlines or special characters."
+
+
+@handles("ping")
+def ping(call: Call) -> bytes:
+    if len(call.args) > 2:
+        raise wrong_arity("ping")
+    return call.encode(call.args[1]) if len(call.args) == 2 else b"+PONG\r\n"
+
+
+@handles("echo")
+def echo(call: Call) -> bytes:
+    return call.encode(call.args[1])
+
+
+@handles("time")
+def time_(call: Call) -> bytes:
+    return call.encode([str(part) for part in divmod(time.time_ns() // 1000, SECOND)])
+
+
+@handles("role")
+def role(call: Call) -> bytes:
+    return call.encode(["master", 0, []])
+
+
+@handles("quit")
+def quit_(call: Call) -> bytes:
+    call.client.quit()
+    return OK
+
+
+@handles("reset")
+async def reset(call: Call) -> bytes:
+    session = call.session
+    session.protocol, session.database, session.name = 2, 0, b""
+    session.authenticated = not call.proxy.settings.password
+    call.client.adopt_session()
+    return b"+RESET\r\n"
+
+
+@handles("auth")
+def auth(call: Call) -> bytes:
+    if len(call.args) > 3:
+        raise ReplyError("ERR syntax error")
+    _log_in(call, call.args[1] if len(call.args) == 3 else b"default", call.args[-1])
+    return OK
+
+
+@handles("hello")
+async def hello(call: Call) -> bytes:
+    session, protocol = call.session, call.session.protocol
+    if len(call.args) > 1:
+        protocol = integer(call.args[1], "ERR Protocol version is not an integer or out of range")
+        if protocol not in (2, 3):
+            raise ReplyError("NOPROTO unsupported protocol version")
+    login, name = _hello_options(call.args[2:])
+    if login:
+        _log_in(call, *login)
+    if not session.authenticated:
+        raise ReplyError(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the"
+            " HELLO AUTH <user> <pass> option can be used to authenticate the client and select"
+            " the RESP protocol version at the same time"
+        )
+    version = await call.proxy.masters.version()
+    session.protocol, session.name = protocol, session.name if name is None else name
+    call.client.adopt_session()
+    return call.encode(
+        {
+            "server": "redis",
+            "version": version,
+            "proto": protocol,
+            "id": session.id,
+            "mode": "standalone",
+            "role": "master",
+            "modules": [],
+        }
+    )
+
+
+@handles("select")
+async def select(call: Call) -> bytes:
+    database, proxy = integer(call.args[1]), call.proxy
+    if database < 0:
+        raise ReplyError("ERR DB index is out of range")
+    if proxy.router.layout.has_client_databases:
+        await proxy.masters.require_database(database)
+        call.session.database = database
+        call.client.adopt_session()
+    return OK
+
+
+@handles("client|id")
+def client_id(call: Call) -> bytes:
+    return call.encode(call.session.id)
+
+
+@handles("client|setname")
+def client_setname(call: Call) -> bytes:
+    call.session.name = _printable(call.args[2], "Client names")
+    return OK
+
+
+@handles("client|getname")
+def client_getname(call: Call) -> bytes:
+    return call.encode(call.session.name or None)
+
+
+@handles("client|setinfo")
+def client_setinfo(call: Call) -> bytes:
+    _, _, attribute, value = call.args
+    if attribute.lower() == b"lib-name":
+        call.session.library_name = _printable(value, text(attribute))
+    elif attribute.lower() == b"lib-ver":
+        call.session.library_version = _printable(value, text(attribute))
+    else:
+        raise ReplyError(f"ERR Unrecognized option '{text(attribute)}'")
+    return OK
+
+
+@handles("client|info")
+def client_info(call: Call) -> bytes:
+    return verbatim(describe(call.client, "client|info") + "\n", call.session.protocol)
+
+
+def describe(client: Client, command: str) -> str:
+    """A line of CLIENT INFO. Libraries expect Redis' fields, also those that mean nothing here."""
+    session, now = client.session, client.loop.now
+    return (
+        f"id={session.id} addr={_address(client.sock.getpeername)}"
+        f" laddr={_address(client.sock.getsockname)} fd={client.sock.fileno()}"
+        f" name={text(session.name)} age={(now - session.opened_at) // SECOND}"
+        f" idle={(now - client.progress_at) // SECOND} flags=N db={session.database}"
+        f" sub=0 psub=0 ssub=0 multi=-1 qbuf={client.reader.backlog_size} qbuf-free=0"
+        f" argv-mem=0 multi-mem=0 rbs=0 rbp=0 obl=0 oll=0 omem={client.unsent}"
+        f" tot-mem={client.reader.backlog_size + client.unsent} events=r cmd={command}"
+        f" user=default redir=-1 resp={session.protocol}"
+        f" lib-name={text(session.library_name)} lib-ver={text(session.library_version)}"
+    )
+
+
+def _address(ask: Callable[[], Any]) -> str:
+    try:
+        return join_address(*ask()[:2])
+    except OSError:
+        return "?:0"
+
+
+def _hello_options(words: list[bytes]) -> tuple[list[bytes], bytes | None]:
+    login: list[bytes] = []
+    name = None
+    while words:
+        if words[0].lower() == b"auth" and len(words) >= 3:
+            login, words = words[1:3], words[3:]
+        elif words[0].lower() == b"setname" and len(words) >= 2:
+            name, words = _printable(words[1], "Client names"), words[2:]
+        else:
+            raise ReplyError(f"ERR Syntax error in HELLO option '{text(words[0])}'")
+    return login, name
+
+
+def _log_in(call: Call, user: bytes, password: bytes) -> None:
+    expected = call.proxy.settings.password.encode()
+    if expected and not (hmac.compare_digest(password, expected) and user == b"default"):
+        raise ReplyError("WRONGPASS invalid username-password pair or user is disabled.")
+    call.session.authenticated = True
+    call.client.adopt_session()
+
+
+def _printable(value: bytes, what: str) -> bytes:
+    if not all(0x21 <= byte <= 0x7E for byte in value):
+        raise ReplyError(f"ERR {what} {_NOT_PRINTABLE}")
+    return value

@@ -1,0 +1,133 @@
+"""Opens connections without stalling the loop: look up, connect, and greet a server."""
+
+import errno
+import os
+import socket
+import threading
+from typing import Any
+
+from core.address import is_ip, split_address
+from core.resp import ReplyError, checked, is_error, pack
+from workers.proxy.link import Link, refusal
+from workers.proxy.loop import READ, WRITE, Loop, Watcher
+from workers.proxy.tasks import Future, any_of
+
+Target = tuple[socket.AddressFamily, Any]
+CONNECTION_NAME = "redisproxy"
+
+
+class Dialer:
+    """Every failure is a ReplyError that names the peer."""
+
+    def __init__(self, loop: Loop, password: str, timeout: float) -> None:
+        self.loop = loop
+        self.password = password
+        self.timeout = timeout
+        self._lookups: dict[str, Future[list[Target]]] = {}
+
+    async def open_link(self, address: str, protocol: int, database: int) -> Link:
+        """A link that is logged in, speaks `protocol`, and has proved that `database` exists."""
+        link = Link(self.loop, await self.connect(address), address)
+        greeting = {"AUTH": pack("AUTH", self.password)} if self.password else {}
+        if protocol == 3:
+            greeting["HELLO 3"] = pack("HELLO", 3)
+        greeting["a name"] = pack("CLIENT", "SETNAME", CONNECTION_NAME)
+        greeting["SELECT"] = pack("SELECT", database)
+        answers = {step: link.ask(frame) for step, frame in greeting.items()}
+        if not await any_of(self.loop, [answers["SELECT"]], self.timeout):
+            link.close(f"did not answer within {self.timeout:g} s")
+        try:
+            for step, answer in answers.items():
+                checked(_judge(address, step, answer.result(), database))
+        except ReplyError:
+            link.close("was given up")
+            raise
+        link.assume_database(database)
+        return link
+
+    async def connect(self, address: str) -> socket.socket:
+        problem = ""
+        for family, target in await self._resolve(address):
+            try:
+                return await self._connect_to(family, target)
+            except OSError as error:
+                problem = error.strerror or str(error)
+        raise ReplyError(f"ERR server {address} cannot be reached: {problem}")
+
+    async def _connect_to(self, family: socket.AddressFamily, target: Any) -> socket.socket:
+        sock = socket.socket(family)
+        writable: Future[None] = Future()
+        watcher = Watcher(self.loop, sock, WRITE, lambda: writable.resolve(None))
+        code = sock.connect_ex(target)
+        if code == errno.EINPROGRESS:
+            in_time = await any_of(self.loop, [writable], self.timeout)
+            code = (
+                sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) if in_time else errno.ETIMEDOUT
+            )
+        if code:
+            watcher.close()
+            raise OSError(code, os.strerror(code))
+        watcher.watch(0)
+        tune(sock)
+        return sock
+
+    async def _resolve(self, address: str) -> list[Target]:
+        host, port = split_address(address)
+        if is_ip(host):
+            return [(socket.AF_INET6 if ":" in host else socket.AF_INET, (host, port))]
+        try:
+            lookup = self._lookups.get(address) or self._look_up(address, host, port)
+            if not await any_of(self.loop, [lookup], self.timeout):
+                raise TimeoutError(errno.ETIMEDOUT, "no answer from DNS")
+            return lookup.result()
+        except OSError as error:
+            raise ReplyError(f"ERR server {address} cannot be resolved: {error.strerror}") from None
+
+    def _look_up(self, address: str, host: str, port: int) -> Future[list[Target]]:
+        """getaddrinfo blocks, so it gets a thread: at most one for each address."""
+        ours, theirs = socket.socketpair()
+        lookup = self._lookups[address] = Future[list[Target]]()
+        outcome: list[Any] = []
+
+        def ask() -> None:
+            with theirs:  # closing it wakes the loop
+                try:
+                    outcome.append(socket.getaddrinfo(host, port, type=socket.SOCK_STREAM))
+                except OSError as error:
+                    outcome.append(error)
+
+        def collect() -> None:
+            watcher.close()
+            del self._lookups[address]
+            if isinstance(outcome[0], OSError):
+                lookup.fail(outcome[0])
+            else:
+                lookup.resolve([(found[0], found[4]) for found in outcome[0]])
+
+        watcher = Watcher(self.loop, ours, READ, collect)
+        threading.Thread(target=ask, daemon=True).start()
+        return lookup
+
+
+def tune(sock: socket.socket) -> None:
+    """No delay for small writes, and a peer that vanished is noticed within two minutes."""
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 60)
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, 20)
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, 3)
+
+
+def _judge(address: str, step: str, reply: bytes, database: int) -> bytes:
+    """Turn a reply to the greeting into the error that clients should see, if it is one."""
+    if not is_error(reply) or reply.startswith(b"-ERR server "):
+        return reply
+    if step == "a name" or b"without any password configured" in reply:
+        return b""
+    if reply.startswith(b"-NOAUTH"):
+        raise ReplyError(f"ERR server {address} wants a password; set backend_password")
+    if b"DB index is out of range" in reply:
+        raise ReplyError(
+            f"ERR server {address} has too few databases; set `databases {database + 1}` on it"
+        )
+    return refusal(address, "backend_password" if step == "AUTH" else step, reply)

@@ -1,0 +1,84 @@
+"""A request between its client's queue and its server's."""
+
+from typing import Final, final
+
+from mypy_extensions import i64, mypyc_attr
+
+from core.command import Command, Route
+from workers.proxy.slot import Slot
+from workers.proxy.spool import Extent
+from workers.proxy.tasks import Future
+
+ANY_DATABASE: Final = -1
+INTERNAL: Final = Command("internal", "proxy", -1, "-", "-", Route.ANY, "-")
+
+
+class Owner:
+    """Whoever waits for a request's reply."""
+
+    def on_piece(self, request: "Request", piece: bytes) -> None:
+        request.add_piece(piece)
+
+    def on_reply(self, request: "Request") -> None:
+        raise NotImplementedError
+
+
+@final
+@mypyc_attr(acyclic=True)  # every request is answered, which unlinks it from its owner
+class Request:
+    def __init__(self, owner: Owner, command: Command, frame: bytes, database: i64) -> None:
+        self.owner = owner
+        self.command = command
+        self.frame = frame
+        self.database = database
+        self.slot: Slot | None = None  # where it counts as in flight
+        self.started_at: i64 = 0
+        self.next_of_client: Request | None = None
+        self.next_on_link: Request | None = None
+        self.follows_select = False  # a SELECT's reply comes before its own
+        self.shares_reply: i64 = 0  # on the first of several that each get one element of an array
+        self.done = False
+        self.failed = False
+        self.pieces: list[bytes | Extent] | None = None  # a long reply's beginning
+        self.reply = b""
+        self.size: i64 = 0  # of the reply, as counted against its client
+
+    def add_piece(self, piece: bytes | Extent) -> None:
+        if self.pieces is None:
+            self.pieces = []
+        self.pieces.append(piece)
+
+    def finish(self, reply: bytes, failed: bool) -> None:
+        self.reply = reply
+        self.failed = failed
+        self.done = True
+        self.owner.on_reply(self)
+
+    def fail(self, error: bytes) -> None:
+        self.pieces = None
+        self.finish(error, True)
+
+    def whole_reply(self) -> bytes:
+        """The reply in memory, which uses up its spooled pieces."""
+        if self.pieces is not None:
+            parts: list[bytes] = []
+            for piece in self.pieces:
+                while isinstance(piece, Extent) and piece.size:
+                    parts.append(piece.read_some())
+                if isinstance(piece, bytes):
+                    parts.append(piece)
+            parts.append(self.reply)
+            self.reply = b"".join(parts)
+            self.pieces = None
+        return self.reply
+
+
+@final
+class Question(Owner):
+    """A request of the proxy's own. `answer` gets the reply's bytes, also if it is an error."""
+
+    def __init__(self) -> None:
+        self.answer: Future[bytes] = Future()
+
+    def on_reply(self, request: Request) -> None:
+        self.answer.resolve(request.whole_reply())

@@ -1,0 +1,128 @@
+"""A worker's routing table, and the shared connections that follow from it."""
+
+import logging
+from typing import Final, final
+
+from mypy_extensions import i64
+
+from core.command_keys import key_positions
+from core.key_move import in_database
+from core.layout import Layout
+from core.request_reader import arguments
+from core.resp import ReplyError, pack
+from core.slots import SLOT_COUNT
+from core.topology import Topology
+from workers.proxy.backend import Backend
+from workers.proxy.dialer import Dialer
+from workers.proxy.request import Request
+from workers.proxy.slot import Slot
+from workers.proxy.tasks import Task, sleep
+
+log: Final = logging.getLogger(__name__)
+
+LOADING: Final = "LOADING the proxy is waiting for its routing table"
+_STRAY_PATIENCE: Final = 600
+
+
+@final
+class Lane:
+    """The routes for clients with one RESP version and one selected database."""
+
+    def __init__(self, protocol: int, selected: int) -> None:
+        self.protocol = protocol
+        self.selected = selected
+        self.backends: list[Backend] = []  # by slot
+        self.by_address: dict[str, Backend] = {}
+        self.first_database: i64 = 0
+        self.database_step: i64 = 0
+
+    def database(self, slot: i64) -> i64:
+        return self.first_database + slot * self.database_step
+
+
+@final
+class Router:
+    def __init__(self, dialer: Dialer) -> None:
+        self.dialer = dialer
+        self.slots = [Slot(number) for number in range(SLOT_COUNT)]
+        self.ready = False
+        self._topology: Topology | None = None
+        self._lanes: dict[tuple[int, int], Lane] = {}
+        self._backends: dict[tuple[str, int, int, str], Backend] = {}
+        dialer.loop.every(0.1, self._check_deadlines)
+
+    @property
+    def topology(self) -> Topology:
+        if self._topology is None:
+            raise ReplyError(LOADING)
+        return self._topology
+
+    @property
+    def layout(self) -> Layout:
+        return self.topology.layout
+
+    def apply(self, topology: Topology, held: frozenset[int]) -> None:
+        """Route by `topology`, and let no new request into the `held` slots."""
+        changed = self._topology is None or topology.ranges != self._topology.ranges
+        self._topology = topology
+        self.ready = True
+        for span in topology.ranges:
+            for number in span.slots:
+                slot = self.slots[number]
+                held_since = (slot.held_since or self.dialer.loop.now) if number in held else 0
+                slot.route(span.master, span.source, held_since)
+        if changed:
+            for lane in self._lanes.values():
+                self._lay(lane)
+            masters = set(topology.masters)
+            for key in [key for key in self._backends if key[0] not in masters]:
+                self._backends.pop(key).retire()
+
+    def lane(self, protocol: int, selected: int) -> Lane:
+        lane = self._lanes.get((protocol, selected))
+        if lane is None:
+            lane = self._lanes[protocol, selected] = Lane(protocol, selected)
+            if self.ready:
+                self._lay(lane)
+        return lane
+
+    def tools(self, address: str, purpose: str = "tools") -> Backend:
+        """A RESP2 connection for the proxy's own questions. It may be in any database."""
+        return self._backend(address, 2, 0, purpose)
+
+    def _lay(self, lane: Lane) -> None:
+        layout = self.layout
+        lane.first_database = layout.database(0, lane.selected)
+        lane.database_step = layout.database(1, lane.selected) - lane.first_database
+        highest = layout.databases(lane.selected)[-1]
+        lane.by_address = {
+            address: self._backend(address, lane.protocol, highest, "clients")
+            for address in self.topology.masters
+        }
+        lane.backends = [lane.by_address[slot.master] for slot in self.slots]
+
+    def _backend(self, address: str, protocol: int, database: int, purpose: str) -> Backend:
+        key = (address, protocol, database, purpose)
+        if key not in self._backends:
+            self._backends[key] = Backend(self.dialer, address, protocol, database, self._on_stray)
+        return self._backends[key]
+
+    def _check_deadlines(self) -> None:
+        for backend in list(self._backends.values()):
+            backend.check_deadline()
+
+    def _on_stray(self, address: str, request: Request, database: int) -> None:
+        """Undo a write that ran in another slot's database, where its keys cannot belong."""
+        log.warning("server %s refused a SELECT; clearing %s's keys from database %d",
+                    address, request.command.name, database)  # fmt: skip
+        args = arguments(request.frame)
+        for at in key_positions(request.command.keys, args):
+            Task(self.dialer.loop, self._delete_stray(address, database, args[at]))
+
+    async def _delete_stray(self, address: str, database: int, key: bytes) -> None:
+        for _ in range(_STRAY_PATIENCE):
+            reply = await self.tools(address).ask(pack(*in_database(database, "DEL", key)))
+            if reply.startswith(b":"):
+                return
+            await sleep(self.dialer.loop, 0.1)
+        log.error("server %s keeps the stray key %r in database %d", address, key, database)
