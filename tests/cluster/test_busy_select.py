@@ -12,10 +12,11 @@ import pytest
 from tests.support.resp import NIL, OK, bulk, decode, is_error
 from tests.support.waiting import PATIENCE, wait_until
 
+# The server looks at its clock only every 100,000 Lua instructions, hence the inner loop.
 SPIN = """
 local function now() local t = redis.call('TIME'); return t[1] * 1000 + t[2] / 1000 end
 local deadline = now() + ARGV[1]
-while now() < deadline do end
+while now() < deadline do for _ = 1, 10000 do end end
 """
 
 
@@ -26,9 +27,10 @@ def single(lab, layout):
 
 def end_a_script_within(server, client, commands):
     """Have the server refuse the first of `commands` as BUSY, and run the last."""
-    runner, killer = server.connect(), server.connect()
+    # The server reads in the order of arrival, except that its latest client may come first.
+    killer, runner, prober = (server.connect(protocol=3) for _ in range(3))
     runner.send(("EVAL", SPIN, 0, PATIENCE * 1000))
-    wait_until(lambda: killer.call("PING").startswith(b"-BUSY"), "the server is busy")
+    wait_until(lambda: prober.call("PING").startswith(b"-BUSY"), "the server is busy")
 
     server.freeze()
     client.send(*commands)
@@ -41,6 +43,8 @@ def end_a_script_within(server, client, commands):
 
 def test_the_scenario_misleads_a_client_that_trusts_select(single):
     (server,) = single.servers
+    if b"allow_busy" in server.value("COMMAND", "INFO", "select")[0][2]:
+        pytest.skip("this server, like Valkey 9, runs SELECT while it is busy")
     commands = [("SELECT", 5), *[("SET", "k3", "v" * 500)] * 1000]
     replies = end_a_script_within(server, server.connect(), commands)
 

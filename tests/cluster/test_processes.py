@@ -99,14 +99,14 @@ def test_stopping_finishes_what_is_in_flight(lab, stop):
     assert idle.call("PING") == PONG
 
     server.freeze()
-    client.send(("INCR", "k3"), ("EXISTS", "k1", "k3"), ("GET", "k1"))
+    client.send(*[("INCR", "k3")] * 500, ("EXISTS", "k1", "k3"), ("GET", "k1"))
     server.wait_for_unread()
     proxy.process.send_signal(stop)
     assert idle.read_to_end() == b""
     wait_until(lambda: not is_listening(proxy.port), "new clients are turned away")
     server.thaw()
 
-    assert client.read_many(2) == [integer(1), integer(2)]
+    assert client.read_many(501) == [integer(n) for n in (*range(1, 501), 2)]
     assert (client.read() == bulk(value)) is True  # spares pytest a 10 MB diff
     assert client.read_to_end() == b""
     assert proxy.wait() == 0

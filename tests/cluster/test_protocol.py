@@ -20,7 +20,7 @@ from tests.support.waiting import wait_until
         rb'ECHO "\x41\xfF\n\r\t\b\a\"\\\q\x4"' + b"\r\n",
         rb"ECHO 'it\'s \n raw'" + b"\r\n",
         b'ECHO half"quoted word"\r\n',
-        b"ECHO \xff\xfe\r\n",
+        b"ECHO \xc3\xa9\xfe\r\n",
         b"\r\n\n   \r\nECHO after-blank-lines\r\n",
         b"*0\r\n*-1\r\nECHO after-empty-arrays\r\n",
         b"ECHO too many\r\n",

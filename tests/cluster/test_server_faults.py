@@ -7,6 +7,8 @@ import time
 import pytest
 
 from tests.support.cluster import Cluster
+from tests.support.ports import unread_bytes
+from tests.support.processes import freeze, thaw
 from tests.support.resp import NIL, OK, PONG, bulk, integer, is_error
 from tests.support.waiting import PATIENCE, wait_until
 
@@ -105,34 +107,55 @@ def test_others_go_on_while_a_server_is_frozen(pair):
     assert waiter.read_many(10_000) == [integer(n) for n in range(1, 10_001)]
 
 
-def test_more_clients_than_a_slot_has_room_for_wait_in_order(pair):
-    proxy = pair.start_proxy(backend_timeout=PATIENCE)
-    clients = [proxy.connect() for _ in range(8)]
-    clients[0].call("GET", "k1")
-
-    pair.owner("k1").freeze()
-    for number, client in enumerate(clients):
-        client.send(*[("INCR", f"{{k1}}{number}")] * 1500)
-    pair.owner("k1").wait_for_unread(50_000)
-    pair.owner("k1").thaw()
-
+def crowd(proxy):
+    """200 clients that have shown small replies, so that each may have dozens in flight."""
+    clients = [proxy.connect() for _ in range(200)]
     for client in clients:
-        assert client.read_many(1500) == [integer(n) for n in range(1, 1501)]
+        client.pipeline([("GET", "k1")] * 20)
+    return clients
+
+
+def test_4096_requests_of_a_slot_are_in_flight_and_the_rest_wait_in_order(pair):
+    proxy = pair.start_proxy(backend_timeout=10 * PATIENCE)
+    clients, worker, server = crowd(proxy), proxy.worker_pid, pair.owner("k1")
+
+    server.freeze()
+    for number, client in enumerate(clients):
+        client.send(*[("INCR", f"{{k1}}{number}")] * 50)
+    wait_until(lambda: not unread_bytes(proxy.port), "the proxy has read every request")
+    assert proxy.connect().call("GET", pair.key_on(pair.servers[1])) == NIL
+
+    freeze(worker)
+    server.thaw()
+    wait_until(lambda: server.calls("INCR") >= 4096, "the server has run what was in flight")
+    assert server.calls("INCR") == 4096
+    thaw(worker)
+    for client in clients:
+        assert client.read_many(50) == [integer(n) for n in range(1, 51)]
 
 
 def test_every_request_to_a_frozen_server_times_out(pair):
     """Also those that wait for room in the slot, and one too big for the socket."""
     proxy = pair.start_proxy(backend_timeout=TIMEOUT)
-    clients = [proxy.connect() for _ in range(6)]
-    victim = pair.owner("k1")
-    clients[0].call("GET", "k1")
+    clients, victim = crowd(proxy), pair.owner("k1")
 
     victim.freeze()
     for client in clients:
-        client.send(*[("GET", "k1")] * 1000)
-    assert blames(victim, proxy.connect().call("SET", "k1", b"v" * 20_000_000))
+        client.send(*[("GET", "k1")] * 50)
+    assert blames(victim, proxy.connect().call("SET", "foo", b"v" * 20_000_000))
     for client in clients:
-        assert all(blames(victim, reply) for reply in client.read_many(1000))
+        assert all(blames(victim, reply) for reply in client.read_many(50))
+
+
+def test_a_long_pipeline_to_a_frozen_server_is_answered_in_full(pair):
+    client = pair.start_proxy(backend_timeout=TIMEOUT).connect()
+    victim = pair.owner("k1")
+    client.call("GET", "k1")
+
+    victim.freeze()
+    client.send(*[("GET", "k1")] * 10_000, ("PING",))
+    assert all(blames(victim, reply) for reply in client.read_many(10_000))
+    assert client.read() == PONG
 
 
 def test_a_server_that_is_frozen_before_the_proxy_connects(pair):
