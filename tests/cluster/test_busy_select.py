@@ -53,7 +53,7 @@ def test_the_scenario_misleads_a_client_that_trusts_select(single):
 
 
 @pytest.mark.both_layouts
-@pytest.mark.parametrize(("count", "size"), [(1000, 500), (1, 8_000_000)], ids=["small", "large"])
+@pytest.mark.parametrize(("count", "size"), [(50, 100_000), (1, 8_000_000)], ids=["many", "large"])
 def test_writes_behind_a_refused_select(single, count, size):
     proxy = single.start_proxy()
     previous, client = proxy.connect(), proxy.connect()

@@ -144,7 +144,7 @@ def test_every_request_to_a_frozen_server_times_out(pair):
         client.send(*[("GET", "k1")] * 50)
     assert blames(victim, proxy.connect().call("SET", "foo", b"v" * 20_000_000))
     for client in clients:
-        assert all(blames(victim, reply) for reply in client.read_many(50))
+        assert {reply for reply in client.read_many(50) if not blames(victim, reply)} == set()
 
 
 def test_a_long_pipeline_to_a_frozen_server_is_answered_in_full(pair):
