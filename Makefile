@@ -22,7 +22,7 @@ test: build
 lint: build
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy redisproxy.py core workers loadtest
+	$(BIN)/mypy redisproxy.py core workers console loadtest
 	$(BIN)/lint-imports
 
 bench: build

@@ -15,6 +15,7 @@ HOT_PATH = [
     "core/request_reader.py",
     "core/slots.py",
     "workers/proxy/backend.py",
+    "workers/proxy/channel.py",
     "workers/proxy/client.py",
     "workers/proxy/connection.py",
     "workers/proxy/link.py",

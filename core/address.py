@@ -32,6 +32,13 @@ def peer_address(address: str) -> str:
     return join_address(_LOCAL_HOST.get(host, host), port)
 
 
+def is_loopback(host: str) -> bool:
+    if not is_ip(host):
+        return host == "localhost"
+    ip = ipaddress.ip_address(host)
+    return (getattr(ip, "ipv4_mapped", None) or ip).is_loopback
+
+
 def is_ip(host: str) -> bool:
     try:
         ipaddress.ip_address(host)

@@ -39,11 +39,16 @@ def _positions(term: str, args: list[bytes]) -> Iterable[int]:
     return range(len(args))[int(start) : int(last) + 1 or None : int(step or 1)]
 
 
+def keyword(argument: bytes) -> bytes:
+    """An argument as Redis compares it to an option's name: in any case, and up to a NUL."""
+    return argument[:32].lower().partition(b"\0")[0]
+
+
 def options(args: list[bytes], start: int, known: Options) -> Iterator[tuple[int, bytes]]:
     """The known options with their positions. A value that reads like an option is not one."""
     at = start
     while at < len(args):
-        name = args[at].lower()
+        name = keyword(args[at])
         if name in known and at + known[name] < len(args):
             yield at, name
         at += 1 + known.get(name, 0)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from core.command import Command, Route
+from core.command_keys import keyword
 from core.resp import ReplyError, text
 
 REASONS = {
@@ -44,7 +45,7 @@ class CommandTable:
         if command is None or command.route is Route.LEARN:
             return None
         if command.subcommands and len(args) > 1:
-            subcommand = command.subcommands.get(args[1].lower())
+            subcommand = command.subcommands.get(keyword(args[1]))
             if subcommand is None and command.route is Route.PARENT:
                 raise ReplyError(
                     f"ERR unknown subcommand '{_shown(args[1], 128)}'."
@@ -54,6 +55,10 @@ class CommandTable:
         if not command.accepts(len(args)):
             raise wrong_arity(command.name)
         return command
+
+    def may_exist(self, name: bytes) -> bool:
+        """Whether a name that `find` does not know looks like a command that a server has."""
+        return b"." in name or name.lower() in self._commands
 
     def learn(self, description: list[Any]) -> None:
         """Add a command from its entry in a server's reply to COMMAND."""

@@ -89,6 +89,14 @@ def in_database(database: int, *command: bytes | str | int) -> tuple[bytes | str
     return ("EVAL", _IN_DATABASE, 0, database, *command)
 
 
+async def await_replica(server: Call, address: str) -> None:
+    """Return when a replica has all that the server has now."""
+    # WAIT covers only the writes of its own connection.
+    await server("PUBLISH", RESERVED_PREFIX + b"mark", "")
+    if await server("WAIT", 1, int(_TIMEOUT_SECONDS * 2000)) < 1:
+        raise ReplyError(f"ERR no replica of {address} confirms the move")
+
+
 @dataclass
 class KeyMove:
     """`target` must be a connection that WAIT may block. `on_long` hears of a long stall ahead."""
@@ -154,8 +162,5 @@ class KeyMove:
         if not keys:
             return 0
         if self.target_has_replicas:
-            # WAIT covers the connection's own writes, so put one behind the copies.
-            await self.target("PUBLISH", RESERVED_PREFIX + b"copied", "")
-            if await self.target("WAIT", 1, int(_TIMEOUT_SECONDS * 2000)) < 1:
-                raise ReplyError(f"ERR no replica of {self.target_address} confirms the copies")
+            await await_replica(self.target, self.target_address)
         return int(await self.source(*in_database(database, "UNLINK", *keys)))

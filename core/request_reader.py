@@ -251,5 +251,10 @@ def argument_bounds(frame: bytes) -> list[int]:
 
 
 def arguments(frame: bytes) -> list[bytes]:
-    bounds = argument_bounds(frame)
-    return [frame[bounds[at] : bounds[at + 1]] for at in range(0, len(bounds), 2)]
+    count, at = _read_length(frame, 1)
+    words: list[bytes] = []
+    for _ in range(count):
+        length, line_end = _read_length(frame, at + 3)
+        at = line_end + 2 + length
+        words.append(frame[line_end + 2 : at])
+    return words

@@ -1,5 +1,6 @@
 """Every setting, with its kind and its default. A new key is one line in a struct."""
 
+import os
 from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, TypeVar, get_args
@@ -11,21 +12,34 @@ from core.cpus import usable_cpus
 from core.layout import Layout
 from core.settings_file import Entry, SettingsError, read_settings_file
 from core.settings_values import (
+    CommandLine,
     Commands,
+    Endpoints,
     FilePath,
     Folder,
     Groups,
     LayoutName,
     ListenAddress,
+    Peer,
     Peers,
     Seconds,
+    SecondsOrNever,
     Secret,
     Size,
+    Switch,
+    Text,
     read,
     whole_number,
 )
 
-__all__ = ["MAX_WORKERS", "ProxySettings", "SettingsError", "load_proxy_settings"]
+__all__ = [
+    "MAX_WORKERS",
+    "ConfigServerSettings",
+    "ProxySettings",
+    "SettingsError",
+    "load_config_server_settings",
+    "load_proxy_settings",
+]
 
 MAX_WORKERS = 256
 
@@ -48,6 +62,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     admin_password: Secret = ""
     layout: LayoutName = Layout.DB_PER_SLOT
     groups: Groups = ()
+    announce_addr: Peer = ""
 
 
 class ProxySettings(Settings, frozen=True, kw_only=True):
@@ -67,12 +82,25 @@ class ProxySettings(Settings, frozen=True, kw_only=True):
     spool_dir: Folder = ""
 
 
+class ConfigServerSettings(Settings, frozen=True, kw_only=True):
+    addr: ListenAddress = "127.0.0.1:19601"
+    groups_ver: Text = ""
+    state_file: FilePath = ""
+    migrate_rate: Annotated[int, whole_number(0, 10**9)] = 0
+    keepalive_time: Seconds = 600.0
+    redis_down_time: SecondsOrNever = 60.0
+    share_replicas: Switch = True
+    notify_command: CommandLine = ()
+    etcd: Endpoints = ()
+    etcd_prefix: Text = "/redisproxy"
+
+
 # One file can serve every kind of server: each accepts all of these and reads its own.
-_CONFIG_SERVER_KEYS = (
-    *("keepalive_time", "redis_down_time", "groups_ver"),
-    *("http_addr", "etcd", "zones"),
+_KEYS = (
+    *ProxySettings.__struct_fields__,
+    *ConfigServerSettings.__struct_fields__,
+    *("http_addr", "zones"),
 )
-_KEYS = (*ProxySettings.__struct_fields__, *_CONFIG_SERVER_KEYS)
 
 S = TypeVar("S", bound=Settings)
 
@@ -86,6 +114,14 @@ def load_proxy_settings(path: Path) -> ProxySettings:
     except ValueError as error:  # its message starts with the key
         raise SettingsError(f"{path}: cluster.{error}") from None
     return settings
+
+
+def load_config_server_settings(path: Path) -> ConfigServerSettings:
+    settings = _load(path, ConfigServerSettings)
+    if settings.state_file:
+        return settings
+    folder = Path(os.environ.get("STATE_DIRECTORY", "").partition(":")[0] or path.parent)
+    return msgspec.structs.replace(settings, state_file=str(folder / f"{path.stem}.state.json"))
 
 
 def _load(path: Path, kind: type[S]) -> S:

@@ -5,6 +5,7 @@ A reader raises ValueError with the cause; `read` adds the file and the key.
 
 import os
 import re
+import shlex
 from collections.abc import Callable
 from typing import Annotated, TypeVar
 
@@ -60,6 +61,29 @@ def _seconds(entry: Entry) -> float:
     if not 0 < seconds <= _LONGEST_TIME:
         raise ValueError(f"{text} must be above 0 and at most {_LONGEST_TIME} seconds")
     return seconds
+
+
+def _seconds_or_never(entry: Entry) -> float:
+    return 0.0 if re.fullmatch(r"0+(\.0*)?\s*(s|ms)?", entry.text().strip()) else _seconds(entry)
+
+
+def _switch(entry: Entry) -> bool:
+    text = entry.text().strip().lower()
+    if text not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
+        raise ValueError(f"{text!r} is neither true nor false")
+    return text in ("true", "yes", "on", "1")
+
+
+def _command_line(entry: Entry) -> tuple[str, ...]:
+    words = shlex.split(entry.text()) if entry.is_single else [i.text() for i in entry.items()]
+    return tuple(words)
+
+
+def _endpoint(entry: Entry) -> str:
+    scheme, _, address = _address_text(entry).rpartition("://")
+    if scheme not in ("", "http", "https"):
+        raise ValueError(f"{scheme!r} is neither http nor https")
+    return f"{scheme or 'http'}://{peer_address(address.rstrip('/'))}" if address else ""
 
 
 def _secret(entry: Entry) -> str:
@@ -161,3 +185,9 @@ Peers = Annotated[tuple[str, ...], _list_of(_peer)]
 Commands = Annotated[tuple[str, ...], _list_of(_command)]
 LayoutName = Annotated[Layout, _layout]
 Groups = Annotated[tuple[SlotRange, ...], _groups]
+Peer = Annotated[str, _peer]
+Endpoints = Annotated[tuple[str, ...], _list_of(_endpoint)]
+SecondsOrNever = Annotated[float, _seconds_or_never]
+Switch = Annotated[bool, _switch]
+Text = Annotated[str, lambda entry: entry.text().strip()]
+CommandLine = Annotated[tuple[str, ...], _command_line]

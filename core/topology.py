@@ -1,6 +1,7 @@
 """Which server owns each slot, as an immutable and versioned value."""
 
 from collections.abc import Iterable
+from itertools import groupby
 
 import msgspec
 
@@ -28,12 +29,63 @@ class Topology(msgspec.Struct, frozen=True):
     layout: Layout
     ranges: tuple[SlotRange, ...]
     replicas: dict[str, tuple[str, ...]] = {}  # of each master, those that are in sync
+    run_ids: dict[str, str] = {}  # a master with another run_id has restarted, and is not trusted
 
     @property
     def masters(self) -> list[str]:
         """Every server that may hold keys, sources of a move included, in slot order."""
-        named = (server for span in self.ranges for server in (span.master, span.source))
-        return [server for server in dict.fromkeys(named) if server]
+        return servers_of(self.ranges)
+
+    def routes_like(self, other: "Topology") -> bool:
+        return self.layout == other.layout and by_slot(self.ranges) == by_slot(other.ranges)
+
+    def slots_using(self, server: str) -> list[int]:
+        return [slot for slot, place in enumerate(by_slot(self.ranges)) if server in place]
+
+
+Ranges = tuple[SlotRange, ...]
+Place = tuple[str, str]  # a slot's master and source
+
+
+def servers_of(ranges: Ranges) -> list[str]:
+    named = (server for span in ranges for server in (span.master, span.source))
+    return [server for server in dict.fromkeys(named) if server]
+
+
+def by_slot(ranges: Ranges) -> list[Place]:
+    return [(span.master, span.source) for span in ranges for _ in span.slots]
+
+
+def from_slots(places: Iterable[Place]) -> Ranges:
+    ranges: list[SlotRange] = []
+    for place, run in groupby(places):
+        first = ranges[-1].last + 1 if ranges else 0
+        ranges.append(SlotRange(first, first + len(list(run)) - 1, *place))
+    return tuple(ranges)
+
+
+def assigned(ranges: Ranges, slots: Iterable[int], master: str, source: str = "") -> Ranges:
+    places = by_slot(ranges)
+    for slot in slots:
+        places[slot] = (master, source)
+    return from_slots(places)
+
+
+def renamed(ranges: Ranges, old: str, new: str) -> Ranges:
+    def name(server: str) -> str:
+        return new if server == old else server
+
+    return tuple(SlotRange(s.first, s.last, name(s.master), name(s.source)) for s in ranges)
+
+
+def spans(slots: Iterable[int]) -> list[tuple[int, int]]:
+    """The slots as sorted, inclusive ranges."""
+    runs = groupby(enumerate(sorted(slots)), key=lambda pair: pair[1] - pair[0])
+    return [(run[0][1], run[-1][1]) for run in (list(pairs) for _, pairs in runs)]
+
+
+def describe_slots(slots: Iterable[int]) -> str:
+    return ", ".join(name_slots(*span) for span in spans(slots)).replace(", slots ", ", ")
 
 
 def covering(ranges: Iterable[SlotRange]) -> tuple[SlotRange, ...]:

@@ -16,6 +16,8 @@ from workers.proxy.tasks import Future, Task
 
 log: Final = logging.getLogger(__name__)
 
+_RETIRE_SECONDS: Final = 0.2
+
 
 @final
 class Backend:
@@ -25,6 +27,7 @@ class Backend:
         address: str,
         protocol: int,
         database: int,
+        vet: bool,
         on_stray: Callable[[str, Request, int], None],
     ) -> None:
         self.address = address
@@ -32,6 +35,7 @@ class Backend:
         self._dialer = dialer
         self._protocol = protocol
         self._database = database
+        self._vet = vet
         self._on_stray = on_stray
         self._link: Link | None = None
         self._waiting: list[Request] = []  # not sent, so certain not to have run
@@ -78,8 +82,11 @@ class Backend:
             self._fail_waiting(self.fault)
 
     def retire(self) -> None:
-        """The server has left the routes. Whatever is still unanswered gets an error."""
+        """The server has left the routes. What it does not answer very soon gets an error."""
         self._retired = True
+        self._dialer.loop.later(_RETIRE_SECONDS, self._hang_up)
+
+    def _hang_up(self) -> None:
         self._fail_waiting(server_error(self.address, "is no longer a master"))
         if self._link is not None:
             self._link.close("is no longer a master")
@@ -95,7 +102,9 @@ class Backend:
             if self._link is not None:  # requests on a new link must not overtake those on the old
                 await self._link.ended
             started = loop.now
-            link = await self._dialer.open_link(self.address, self._protocol, self._database)
+            link = await self._dialer.open_link(
+                self.address, self._protocol, self._database, self._vet
+            )
         except ReplyError as problem:
             self._silent = loop.now - started >= int(self._dialer.timeout * SECOND * 0.9)
             self._note_fault(problem.reply)

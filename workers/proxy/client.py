@@ -25,7 +25,7 @@ from workers.proxy.request import INTERNAL, Request
 from workers.proxy.router import Router
 from workers.proxy.session import Session
 from workers.proxy.slot import Slot
-from workers.proxy.split import Split, words_per_key
+from workers.proxy.split import MAX_SPLIT_WORDS, Split, words_per_key
 
 _READ_AHEAD: Final = 2**20
 # A client that writes everything before it reads would deadlock if the proxy stopped reading too.
@@ -62,7 +62,7 @@ class Client(Connection):
         self.pipeline = Pipeline(self, host.output_limit)
         self.reader = RequestReader(BEFORE_AUTH)
         self.lane = host.router.lane(2, 0)
-        self.busy = False  # a task is at work for it, and nothing later may start
+        self.task_request: Request | None = None  # a task is at work on it; nothing later starts
         self.at_gate: i64 = 0  # how many of its requests wait there
         self.input_ended = False
         self._host = host
@@ -149,15 +149,18 @@ class Client(Connection):
             self._host.on_client_closed(self)
 
     def _start_requests(self) -> None:
-        reader, pipeline, host = self.reader, self.pipeline, self._host
+        reader, host = self.reader, self._host
         try:
-            while not (self.busy or self._quitting) and pipeline.has_room() and reader.next():
+            while self._may_start() and reader.next():
                 host.requests += 1
                 if not (self._direct and self.at_gate == 0 and self._start_directly(reader)):
                     host.dispatch(self, reader.frame)
         except ProtocolError as problem:
             self.answer(error(f"ERR Protocol error: {problem}"))
             self.quit()
+
+    def _may_start(self) -> bool:
+        return self.task_request is None and not self._quitting and self.pipeline.has_room()
 
     def _start_directly(self, reader: RequestReader) -> bool:
         """The hot path. A server checks the arity, so that the error is Redis' own."""
@@ -174,7 +177,7 @@ class Client(Connection):
         return True
 
     def _split_directly(self, command: Command, reader: RequestReader) -> bool:
-        if (reader.count - 1) % words_per_key(command):
+        if (reader.count - 1) % words_per_key(command) or reader.count > MAX_SPLIT_WORDS:
             return False
         split = self.split(command, reader.frame)
         if not split.is_open():

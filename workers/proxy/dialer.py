@@ -7,7 +7,7 @@ import threading
 from typing import Any
 
 from core.address import is_ip, split_address
-from core.resp import ReplyError, checked, is_error, pack
+from core.resp import ReplyError, checked, is_error, pack, parse_info
 from workers.proxy.link import Link, refusal
 from workers.proxy.loop import READ, WRITE, Loop, Watcher
 from workers.proxy.tasks import Future, any_of
@@ -23,27 +23,42 @@ class Dialer:
         self.loop = loop
         self.password = password
         self.timeout = timeout
+        self.run_ids: dict[str, str] = {}
         self._lookups: dict[str, Future[list[Target]]] = {}
 
-    async def open_link(self, address: str, protocol: int, database: int) -> Link:
+    async def open_link(self, address: str, protocol: int, database: int, vet: bool = True) -> Link:
         """A link that is logged in, speaks `protocol`, and has proved that `database` exists."""
         link = Link(self.loop, await self.connect(address), address)
         greeting = {"AUTH": pack("AUTH", self.password)} if self.password else {}
         if protocol == 3:
             greeting["HELLO 3"] = pack("HELLO", 3)
+        if database:
+            greeting["SELECT"] = pack("SELECT", database)
+        if vet and address in self.run_ids:
+            greeting["INFO"] = pack("INFO")
         greeting["a name"] = pack("CLIENT", "SETNAME", CONNECTION_NAME)
-        greeting["SELECT"] = pack("SELECT", database)
         answers = {step: link.ask(frame) for step, frame in greeting.items()}
-        if not await any_of(self.loop, [answers["SELECT"]], self.timeout):
+        if not await any_of(self.loop, [answers["a name"]], self.timeout):
             link.close(f"did not answer within {self.timeout:g} s")
         try:
             for step, answer in answers.items():
                 checked(_judge(address, step, answer.result(), database))
+            if "INFO" in answers:
+                self._vet(address, parse_info(answers["INFO"].result()))
         except ReplyError:
             link.close("was given up")
             raise
         link.assume_database(database)
         return link
+
+    def _vet(self, address: str, info: dict[str, str]) -> None:
+        """A master that restarted may be empty, and one that was demoted is out of date."""
+        if self.run_ids.get(address, info["run_id"]) != info["run_id"]:
+            raise ReplyError(
+                f"ERR server {address} has restarted, and the config server has not cleared it"
+            )
+        if info["role"] != "master":
+            raise ReplyError(f"ERR server {address} is no longer a master")
 
     async def connect(self, address: str) -> socket.socket:
         problem = ""
@@ -122,10 +137,10 @@ def _judge(address: str, step: str, reply: bytes, database: int) -> bytes:
     """Turn a reply to the greeting into the error that clients should see, if it is one."""
     if not is_error(reply) or reply.startswith(b"-ERR server "):
         return reply
-    if step == "a name" or b"without any password configured" in reply:
-        return b""
     if reply.startswith(b"-NOAUTH"):
         raise ReplyError(f"ERR server {address} wants a password; set backend_password")
+    if step == "a name" or b"without any password configured" in reply:
+        return b""
     if b"DB index is out of range" in reply:
         raise ReplyError(
             f"ERR server {address} has too few databases; set `databases {database + 1}` on it"

@@ -39,8 +39,8 @@ class _Ticket:
 
 
 class Gate:
-    def __init__(self, router: Router) -> None:
-        self.mover = Mover(router)
+    def __init__(self, router: Router, mover: Mover) -> None:
+        self.mover = mover
         self._router = router
         self._loop = router.dialer.loop
         self._lines: dict[Client, deque[_Ticket]] = {}
@@ -101,8 +101,9 @@ class Gate:
         while slot := next((slot for slot in claim.slots if slot.is_blocked()), None):
             waited = (self._loop.now - min(since, slot.held_since or since)) / SECOND
             if waited >= self._router.dialer.timeout:
-                why = "is held for a change of routes" if slot.held_since else "is overloaded"
-                raise ReplyError(f"TRYAGAIN slot {slot.number} {why}")
+                if slot.held_since:
+                    raise ReplyError(f"TRYAGAIN slot {slot.number} is held for a change of routes")
+                raise ReplyError(f"ERR server {slot.master} has no room for slot {slot.number}")
             slot.waiters += 1
             await any_of(self._loop, [slot.next_change()], self._router.dialer.timeout - waited)
             slot.waiters -= 1
@@ -122,9 +123,8 @@ class Gate:
             for selected in claim.selected if slot.source else ():
                 database = self._router.layout.database(slot.number, selected)
                 if claim.reaches_further:
-                    fetches.add(self.mover.fetch_family(slot, database, key))
-                else:
-                    fetches.add(self.mover.fetch(slot, database, [key]))
+                    fetches |= self.mover.fetch_family(slot, database, key)
+                fetches.add(self.mover.fetch(slot, database, [key]))
         return fetches
 
 

@@ -18,8 +18,10 @@ from workers.process import die_with_parent, raise_file_limit
 from workers.proxy.board import Board
 from workers.proxy.listeners import open_listeners
 from workers.proxy.loop import Loop
+from workers.proxy.relay import Relay
 from workers.proxy.services import Services
 from workers.proxy.signals import watch_signals
+from workers.proxy.tasks import Task
 from workers.proxy.worker import Worker
 
 log = logging.getLogger(__name__)
@@ -55,6 +57,7 @@ class Master:
         self._started = time.monotonic()
         self._stopping = False
         listeners = open_listeners(settings.addr, settings.workers)
+        self._relay = Relay(self._loop, settings, self._board)
         self._posts = [Post(number, listener) for number, listener in enumerate(listeners)]
 
     def run(self) -> None:
@@ -85,9 +88,12 @@ class Master:
         # Until the child has handlers of its own, its signals would wake the master's loop.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM, signal.SIGINT})
         try:
-            post.pid = os.fork()
-            if post.pid == 0:
-                self._become_worker(post, master_pid)
+            ours, theirs = socket.socketpair()
+            self._relay.add_worker(ours)
+            with theirs:
+                post.pid = os.fork()
+                if post.pid == 0:
+                    self._become_worker(post, master_pid, theirs)
         except OSError as error:
             log.error("cannot start worker %d: %s", post.number, error.strerror)
             self._loop.later(_CRASH_LOOP_SECONDS, lambda: self.spawn_worker(post))
@@ -99,7 +105,7 @@ class Master:
             if post.pid and (status := os.waitpid(post.pid, os.WNOHANG))[0]:
                 self._replace_worker(post, os.waitstatus_to_exitcode(status[1]))
         if self._stopping and not any(post.pid for post in self._posts):
-            self._loop.stop()
+            Task(self._loop, self._relay.uplink.leave()).callbacks.append(self._loop.stop)
 
     def stop(self) -> None:
         if self._stopping:
@@ -126,7 +132,7 @@ class Master:
         post.died_at = time.monotonic()
         self._loop.later(_CRASH_LOOP_SECONDS / 2 * again_so_soon, lambda: self.spawn_worker(post))
 
-    def _become_worker(self, post: Post, master_pid: int) -> NoReturn:
+    def _become_worker(self, post: Post, master_pid: int, to_master: socket.socket) -> NoReturn:
         try:
             die_with_parent(signal.SIGKILL, master_pid)
             setproctitle(f"redisproxy: worker {post.number} {self._settings.addr}")
@@ -135,8 +141,8 @@ class Master:
             for other in self._posts:
                 if other is not post:
                     other.listener.close()
-            services = Services(self._settings, self._board, post.number, self._started)
-            Worker(services, post.listener).run()
+            services = Services(self._settings, self._board, post.number, self._started, to_master)
+            Worker(services, post.listener).run(self._relay.routes)
         except BaseException:
             log.exception("worker %d failed", post.number)
             os._exit(1)

@@ -1,8 +1,7 @@
 """Migrate-on-touch: brings the keys that requests are about to use to their slot's new master."""
 
 import re
-import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from core.key_move import BATCH_KEYS, KeyMove, in_database
 from core.resp import ReplyError
@@ -16,8 +15,9 @@ _MAX_FAMILIES = 100_000
 
 
 class Mover:
-    def __init__(self, router: Router) -> None:
-        self.busy_until: dict[str, float] = {}  # servers that a big key keeps from answering
+    def __init__(self, router: Router, on_long: Callable[[list[str], float], None]) -> None:
+        """`on_long` hears which servers a big key will keep from answering, and for how long."""
+        self._on_long = on_long
         self._router = router
         self._gathering: dict[_Way, tuple[list[bytes], Future[None]]] = {}
         self._running: set[_Way] = set()
@@ -39,14 +39,16 @@ class Mover:
         batch.extend(keys)
         return fetched
 
-    def fetch_family(self, slot: Slot, database: int, key: bytes) -> Future[None]:
-        """Also every key that a script or a SORT pattern could rightly reach from `key`."""
-        pattern = b"*"
-        if self._router.layout.has_client_databases:
-            tag = hash_tag(key)
-            if tag is None:
-                return self.fetch(slot, database, [key])
-            pattern = b"*{%b}*" % re.sub(rb"[][*?\\]", rb"\\\g<0>", tag)
+    def fetch_family(self, slot: Slot, database: int, key: bytes) -> set[Future[None]]:
+        """What a script or a SORT pattern may reach from `key`: its database, or its hash tag."""
+        if not self._router.layout.has_client_databases:
+            return {self._fetch_matching(slot, database, b"*")}
+        if (tag := hash_tag(key)) is None:
+            return set()
+        pattern = b"*{%b}*" % re.sub(rb"[][*?\\]", rb"\\\g<0>", tag)
+        return {self._fetch_matching(slot, database, pattern), self.fetch(slot, database, [tag])}
+
+    def _fetch_matching(self, slot: Slot, database: int, pattern: bytes) -> Future[None]:
         family = ((slot.source, slot.master, database), pattern)
         if family not in self._families:
             if len(self._families) >= _MAX_FAMILIES:
@@ -84,15 +86,11 @@ class Mover:
     def _key_move(self, way: _Way) -> KeyMove:
         source, target, _ = way
         router = self._router
-
-        def on_long(seconds: float) -> None:
-            self.busy_until[source] = self.busy_until[target] = time.monotonic() + seconds
-
         return KeyMove(
             source=router.tools(source).call,
             target=router.tools(target, "wait").call,
             target_address=target,
             target_has_replicas=bool(router.topology.replicas.get(target)),
             password=router.dialer.password,
-            on_long=on_long,
+            on_long=lambda seconds: self._on_long([source, target], seconds),
         )

@@ -17,6 +17,7 @@ from workers.proxy.spool import Extent, Spool
 from workers.proxy.tasks import Future
 
 MAX_WINDOW: Final = 1024
+_MAX_READS: Final = 64  # small replies may be followed by huge ones, which others would wait behind
 _FIRST_WINDOW: Final = 4
 _WINDOW_AFTER_IDLE: Final = 32
 _WINDOW_GROWTH: Final = 3  # for each small reply: fourfold in a round trip
@@ -37,6 +38,7 @@ class Pipeline(Owner):
         self._first: Request | None = None
         self._last: Request | None = None
         self._length: i64 = 0
+        self._reads: i64 = 0
         self._window: i64 = _FIRST_WINDOW
         self._request_bytes: i64 = 0
         self._reply_bytes: i64 = 0
@@ -49,6 +51,7 @@ class Pipeline(Owner):
     def has_room(self) -> bool:
         return (
             self._length < self._window
+            and self._reads < _MAX_READS
             and self._request_bytes < _PAUSE_BYTES
             and self._reply_bytes + self._connection.unsent < _PAUSE_BYTES
         )
@@ -64,6 +67,8 @@ class Pipeline(Owner):
             last.next_of_client = request
         self._last = request
         self._length += 1
+        if command.is_read:
+            self._reads += 1
         self.unanswered += 1
         self._request_bytes += len(frame)
         return request
@@ -94,6 +99,16 @@ class Pipeline(Owner):
         if not self._count(request, request.reply):
             self._set_aside(request, request.reply)
             request.reply = b""
+
+    def uncount(self, request: Request) -> None:
+        """For a reply that was counted, and will not be delivered as it is."""
+        self._reply_bytes -= request.size
+
+    def append_pieces(self, request: Request, part: Request) -> None:
+        for piece in part.pieces or ():
+            request.add_piece(piece)
+        request.size += part.size
+        self._reply_bytes += part.size
 
     def on_reply(self, request: Request) -> None:
         self.keep_reply(request)
@@ -131,6 +146,8 @@ class Pipeline(Owner):
                 connection.write(request.reply)
             self._first, request.next_of_client = request.next_of_client, None
             self._length -= 1
+            if request.command.is_read:
+                self._reads -= 1
             self._request_bytes -= len(request.frame)
             self._reply_bytes -= request.size
         if self._first is None:

@@ -13,6 +13,7 @@ ANY_DATABASE: Final = -1
 INTERNAL: Final = Command("internal", "proxy", -1, "-", "-", Route.ANY, "-")
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class Owner:
     """Whoever waits for a request's reply."""
 

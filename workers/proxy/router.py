@@ -66,6 +66,7 @@ class Router:
         changed = self._topology is None or topology.ranges != self._topology.ranges
         self._topology = topology
         self.ready = True
+        self.dialer.run_ids = topology.run_ids
         for span in topology.ranges:
             for number in span.slots:
                 slot = self.slots[number]
@@ -104,7 +105,10 @@ class Router:
     def _backend(self, address: str, protocol: int, database: int, purpose: str) -> Backend:
         key = (address, protocol, database, purpose)
         if key not in self._backends:
-            self._backends[key] = Backend(self.dialer, address, protocol, database, self._on_stray)
+            vet = purpose != "kill"  # a busy server would refuse the check
+            self._backends[key] = Backend(
+                self.dialer, address, protocol, database, vet, self._on_stray
+            )
         return self._backends[key]
 
     def _check_deadlines(self) -> None:

@@ -15,6 +15,7 @@ from workers.proxy.router import Lane
 from workers.proxy.slot import Slot
 from workers.proxy.spool import Extent
 
+MAX_SPLIT_WORDS: Final = 1025  # a longer request goes in rounds; see commands/long_split.py
 _COUNTS: Final = [b"*%d\r\n" % count for count in range(64)]
 
 

@@ -8,8 +8,8 @@ import signal
 import socket
 import tempfile
 
+from core.control import Routes
 from core.request_reader import Limits
-from core.topology import Topology
 from workers.proxy.board import ROWS, Counter
 from workers.proxy.client import Client, Host
 from workers.proxy.commands.dispatch import dispatch
@@ -41,11 +41,11 @@ class Worker(Host):
         self._listener = Watcher(proxy.loop, listener, READ, self._accept)
         self._stopping = False
 
-    def run(self) -> None:
+    def run(self, routes: Routes | None) -> None:
         settings = self._proxy.settings
         tempfile.tempdir = str(settings.spool_dir) or None
-        if not settings.cfg_servers:
-            self.router.apply(Topology(0, settings.layout, settings.groups), frozenset())
+        if routes is not None:
+            self._proxy.steering.follow(routes)
         watch_signals(self.loop, {signal.SIGTERM: self.stop})
         self.loop.every(0.1, self._publish_counts)
         self.loop.every(5, self._close_deadlocked)

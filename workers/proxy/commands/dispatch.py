@@ -16,6 +16,7 @@ from workers.proxy.tasks import Task
 
 log = logging.getLogger(__name__)
 
+_NOAUTH = "NOAUTH Authentication required."
 _HTTP_WORDS = (b"post", b"host:")
 _WITHOUT_AUTH = {"auth", "hello", "quit", "reset"}
 _WITHOUT_ROUTES = {*_WITHOUT_AUTH, "info", "time", "client"}
@@ -57,7 +58,7 @@ def _run(call: Call) -> Outcome:
 def _check(call: Call) -> None:
     name = call.command.name.partition("|")[0]
     if not call.session.authenticated and name not in _WITHOUT_AUTH:
-        raise ReplyError("NOAUTH Authentication required.")
+        raise ReplyError(_NOAUTH)
     if call.command.refusal:
         raise ReplyError(call.command.refusal)
     if not call.proxy.router.ready and name not in _WITHOUT_ROUTES:
@@ -66,16 +67,15 @@ def _check(call: Call) -> None:
 
 def _run_alone(proxy: Services, client: Client, steps: Steps) -> None:
     """Start when the client's earlier requests are answered, and hold back its later ones."""
-    request = client.pipeline.add(INTERNAL, b"")
-    client.busy = True
+    request = client.task_request = client.pipeline.add(INTERNAL, b"")
 
     async def run() -> None:
         await client.pipeline.earlier_answered()
         try:
             reply = await Task(proxy.loop, steps)
         except ReplyError as error:
-            reply = error.reply
-        client.busy = False
+            reply, request.pieces = error.reply, None
+        client.task_request = None
         request.finish(reply, False)
 
     Task(proxy.loop, run())
@@ -83,9 +83,11 @@ def _run_alone(proxy: Services, client: Client, steps: Steps) -> None:
 
 async def _learn_and_run(proxy: Services, client: Client, args: list[bytes], frame: bytes) -> bytes:
     """A module's command, or a newer server's. From now on the table has it."""
+    if not client.session.authenticated:
+        raise ReplyError(_NOAUTH) if proxy.table.may_exist(args[0]) else unknown_command(args)
     question = pack("COMMAND", "INFO", args[0][:128])
     description = decode(await proxy.masters.ask_any(question))[0]
-    if description is not None and b"|" not in args[0]:
+    if description and description[0].lower() == args[0].lower() and b"|" not in args[0]:
         proxy.table.learn(description)
     command = proxy.table.find(args)
     if command is None:

@@ -7,10 +7,11 @@ from core.command_keys import options, sort_options, stream_options
 from core.command_table import wrong_arity
 from core.resp import ReplyError, decode, pack, parse_integer
 from core.slots import hash_tag
-from workers.proxy.commands.call import Call, handles
+from workers.proxy.commands.call import Call, Outcome, handles
+from workers.proxy.commands.long_split import split_in_rounds
 from workers.proxy.gate import Claim
 from workers.proxy.slot import Slot
-from workers.proxy.split import words_per_key
+from workers.proxy.split import MAX_SPLIT_WORDS, words_per_key
 
 CROSSSLOT = "CROSSSLOT Keys in request don't hash to the same slot"
 
@@ -25,14 +26,17 @@ def forward(call: Call) -> None:
 
 
 @handles(Route.SPLIT)
-def split(call: Call) -> None:
+def split(call: Call) -> Outcome:
     if (len(call.args) - 1) % words_per_key(call.command):
         raise wrong_arity(call.command.name)
+    if len(call.args) > MAX_SPLIT_WORDS:
+        return split_in_rounds(call)
     client = call.client
     parts = client.split(call.command, call.frame)
     claim = Claim(call.keys(), parts.slots, [call.session.database])
     request = client.pipeline.add(call.command, call.frame)
     call.proxy.gate.admit(client, claim, request, lambda: parts.send(request, client.lane))
+    return None
 
 
 @handles("ask-keys")

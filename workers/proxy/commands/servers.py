@@ -16,9 +16,16 @@ async def ask_any(call: Call) -> bytes:
 @handles(Route.ALL)
 async def ask_all(call: Call) -> bytes:
     replies = await call.proxy.masters.ask_all(call.client.lane, call.frame)
-    if call.command.how == "any":
-        return min(replies, key=is_error)
     return _MERGES[call.command.how]([checked(reply) for reply in replies])
+
+
+@handles("kill")
+async def kill_script(call: Call) -> bytes:
+    """On connections of its own, since the shared ones may be waiting for the script."""
+    router = call.proxy.router
+    answers = [router.tools(address, "kill").ask(call.frame) for address in router.topology.masters]
+    replies = [await answer for answer in answers]
+    return min(replies, key=lambda reply: (is_error(reply), reply.startswith(b"-NOTBUSY")))
 
 
 _MERGES: dict[str, Callable[[list[bytes]], bytes]] = {

@@ -1,0 +1,123 @@
+"""The control protocol: JSON lines from config server to proxy, and from master to worker.
+
+It carries state, not steps. Each `Routes` says everything, so a proxy that missed some is right
+again after the next. Unknown fields and messages are skipped, so a release may add either.
+"""
+
+from typing import Any
+
+import msgspec
+
+from core.topology import Topology
+
+PROTOCOL = 1
+PROXY_GREETING = b":proxy"
+PULSE_SECONDS = 0.5
+SILENCE_SECONDS = 3.0  # after which a link counts as broken
+MAX_MESSAGE = 64 * 2**20
+
+
+class Message(msgspec.Struct, frozen=True, tag=True, omit_defaults=True):
+    pass
+
+
+class Hello(Message, frozen=True):
+    """`instance` tells a proxy that reconnects from another one with the same address."""
+
+    protocol: int
+    address: str
+    instance: str
+    password: str = ""
+    term: int = 0
+    topology: Topology | None = None
+
+
+class Routes(Message, frozen=True):
+    term: int
+    serial: int
+    topology: Topology
+    held: tuple[tuple[int, int], ...] = ()  # inclusive ranges of slots
+    log_level: int | None = None
+
+    @property
+    def held_slots(self) -> frozenset[int]:
+        return frozenset(slot for first, last in self.held for slot in range(first, last + 1))
+
+
+class Vote(Message, frozen=True):
+    """These routes are in force, and nothing is in flight in the slots that they hold."""
+
+    term: int
+    serial: int
+
+
+class Traffic(msgspec.Struct, array_like=True):
+    requests: int = 0
+    failures: int = 0
+    microseconds: int = 0
+
+    def add(self, other: "Traffic") -> None:
+        self.requests += other.requests
+        self.failures += other.failures
+        self.microseconds += other.microseconds
+
+
+class Pulse(Message, frozen=True):
+    """A proxy's sign of life. `traffic`, by slot, is that of the last `seconds`."""
+
+    term: int = 0
+    version: int = 0
+    hears_leader: bool = False
+    clients: int = 0
+    seconds: float = 0.0
+    traffic: dict[int, Traffic] = {}
+
+
+class Beat(Message, frozen=True):
+    """A config server's sign of life."""
+
+    leading: bool
+
+
+class Refusal(Message, frozen=True):
+    reason: str
+
+
+class Goodbye(Message, frozen=True):
+    """The proxy has stopped serving, so no change needs to wait for it."""
+
+
+class Ask(Message, frozen=True):
+    id: int
+    topic: str
+    detail: Any = None
+
+
+class Answer(Message, frozen=True):
+    id: int
+    value: Any = None
+
+
+_KINDS = {kind.__name__: kind for kind in Message.__subclasses__()}
+
+
+class _Envelope(msgspec.Struct):
+    type: str
+
+
+def encode_message(message: msgspec.Struct) -> bytes:
+    return msgspec.json.encode(message) + b"\n"
+
+
+def decode_message(line: bytes) -> Message | None:
+    """None for a kind that this release does not know. Raises ValueError for anything broken."""
+    try:
+        kind = _KINDS.get(msgspec.json.decode(line, type=_Envelope).type)
+        return None if kind is None else msgspec.json.decode(line, type=kind)
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise ValueError(f"not a control message: {error}") from None
+
+
+def is_older(ours: Topology, theirs: Topology) -> bool:
+    """Whether using `ours` could undo a change of routes that `theirs` has."""
+    return ours.version <= theirs.version and not ours.routes_like(theirs)

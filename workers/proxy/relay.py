@@ -1,0 +1,89 @@
+"""The master between the config server and its workers. It votes once every worker has."""
+
+import socket
+import time
+from typing import Any
+
+from core.control import PULSE_SECONDS, Message, Pulse, Routes, Traffic, Vote
+from core.resp import ReplyError
+from core.settings import ProxySettings
+from core.topology import Topology
+from workers import logs
+from workers.proxy.board import Board, Counter
+from workers.proxy.channel import Channel, Topics
+from workers.proxy.dialer import Dialer
+from workers.proxy.loop import Loop
+from workers.proxy.uplink import Uplink
+
+
+class Relay:
+    def __init__(self, loop: Loop, settings: ProxySettings, board: Board) -> None:
+        self._loop = loop
+        self._settings = settings
+        self._board = board
+        self._votes: dict[Channel, Vote | None] = {}
+        self._traffic: dict[int, Traffic] = {}
+        self._busy_until: dict[str, float] = {}
+        self._worker_topics: Topics = {"busy": self._note_busy}
+        self.uplink = Uplink(loop, settings, self._pass_down, {"reaches": self._reaches})
+        loop.every(PULSE_SECONDS, self._pulse)
+
+    @property
+    def routes(self) -> Routes | None:
+        """What a new worker starts with."""
+        settings = self._settings
+        if settings.cfg_servers:
+            return self.uplink.routes
+        return Routes(0, 0, Topology(0, settings.layout, settings.groups))
+
+    def add_worker(self, sock: socket.socket) -> None:
+        channel: Channel = Channel(
+            self._loop, sock, lambda message: self._pass_up(channel, message), self._worker_topics
+        )
+        self._votes[channel] = None
+        channel.ended.callbacks.append(lambda: self._remove_worker(channel))
+
+    def _remove_worker(self, channel: Channel) -> None:
+        del self._votes[channel]
+        self._vote_if_unanimous()
+
+    def _pass_down(self, routes: Routes) -> None:
+        if routes.log_level is not None:
+            logs.set_level(routes.log_level)
+        for channel in list(self._votes):
+            channel.tell(routes)
+        self._vote_if_unanimous()
+
+    def _pass_up(self, channel: Channel, message: Message) -> None:
+        if isinstance(message, Vote):
+            self._votes[channel] = message
+            self._vote_if_unanimous()
+        elif isinstance(message, Pulse):
+            for slot, traffic in message.traffic.items():
+                self._traffic.setdefault(slot, Traffic()).add(traffic)
+
+    def _vote_if_unanimous(self) -> None:
+        if routes := self.uplink.routes:
+            due = Vote(routes.term, routes.serial)
+            if all(vote == due for vote in self._votes.values()):
+                self.uplink.vote(due)
+
+    def _pulse(self) -> None:
+        traffic, self._traffic = self._traffic, {}
+        self.uplink.pulse(self._board.total(Counter.CLIENTS), traffic)
+
+    async def _note_busy(self, detail: Any) -> None:
+        """A worker is about to move a big key, which keeps these servers from answering."""
+        servers, seconds = detail
+        self._busy_until |= dict.fromkeys(servers, time.monotonic() + seconds)
+
+    async def _reaches(self, detail: Any) -> bool:
+        """A second opinion on a server that the config server cannot reach."""
+        address, seconds = detail
+        dialer = Dialer(self._loop, self._settings.backend_password, seconds)
+        try:
+            (await dialer.open_link(address, 2, 0)).close()
+        except ReplyError as error:
+            silent = "did not answer" in str(error)
+            return silent and time.monotonic() < self._busy_until.get(address, 0)
+        return True

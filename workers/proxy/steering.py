@@ -1,0 +1,52 @@
+"""A worker's side of the link to its master: routes come down, votes and traffic go up."""
+
+import socket
+
+from core.control import PULSE_SECONDS, Message, Pulse, Routes, Traffic, Vote
+from workers import logs
+from workers.proxy.channel import Channel, Topics
+from workers.proxy.gate import Gate
+from workers.proxy.router import Router
+from workers.proxy.tasks import Future, Task, any_of
+
+
+class Steering:
+    def __init__(self, gate: Gate, router: Router, sock: socket.socket, topics: Topics) -> None:
+        self._gate = gate
+        self._router = router
+        self._loop = router.dialer.loop
+        self._superseded: Future[None] = Future()
+        self.channel = Channel(self._loop, sock, self._on_message, topics)
+        self._loop.every(PULSE_SECONDS, self._report_traffic)
+
+    def follow(self, routes: Routes) -> None:
+        if routes.log_level is not None:
+            logs.set_level(routes.log_level)
+        if self._router.ready and self._router.topology.ranges != routes.topology.ranges:
+            self._gate.mover.forget()
+        self._router.apply(routes.topology, routes.held_slots)
+        self._superseded.resolve(None)
+        self._superseded = Future()
+        Task(self._loop, self._vote_when_drained(routes, self._superseded))
+
+    def _on_message(self, message: Message) -> None:
+        if isinstance(message, Routes):
+            self.follow(message)
+
+    async def _vote_when_drained(self, routes: Routes, superseded: Future[None]) -> None:
+        held = [self._router.slots[number] for number in routes.held_slots]
+        # Start over after each wait: a request that had passed may have split into more.
+        while busy := next((slot for slot in held if slot.in_flight), None):
+            await any_of(self._loop, [busy.next_change(), superseded], None)
+            if superseded.done:
+                return
+        self.channel.tell(Vote(routes.term, routes.serial))
+
+    def _report_traffic(self) -> None:
+        traffic = {}
+        for slot in self._router.slots:
+            if slot.requests:
+                traffic[slot.number] = Traffic(slot.requests, slot.failures, slot.microseconds)
+                slot.requests = slot.failures = slot.microseconds = 0
+        if traffic:
+            self.channel.tell(Pulse(traffic=traffic))
