@@ -1,12 +1,18 @@
 """The command line. Each subcommand imports its own parts, so workers carry no others."""
 
 import argparse
+import os
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from core.layout import Layout
-from core.settings import MAX_WORKERS, SettingsError, load_proxy_settings
+from core.settings import (
+    MAX_WORKERS,
+    SettingsError,
+    load_config_server_settings,
+    load_proxy_settings,
+)
 from core.slots import SLOT_COUNT
 from core.version import VERSION, build_kind
 from workers.errors import StartupError
@@ -33,6 +39,26 @@ def _proxy_server(arguments: argparse.Namespace) -> int:
     return serve(settings, arguments.config)
 
 
+def _config_server(arguments: argparse.Namespace) -> int:
+    settings = load_config_server_settings(arguments.config)
+    if arguments.check:
+        print(f"{arguments.config}: OK")
+        return 0
+    from console.session import serve_console
+    from workers.control.server import serve
+
+    return serve(settings, arguments.config, serve_console)
+
+
+def _ctl(arguments: argparse.Namespace) -> int:
+    from console.ctl import ctl
+
+    words = [word for word in arguments.words if word != "--json"] or ["help"]
+    return ctl(
+        arguments.addr, arguments.password, arguments.json or "--json" in arguments.words, words
+    )
+
+
 def _up(arguments: argparse.Namespace) -> int:
     from workers.local import up
 
@@ -41,6 +67,7 @@ def _up(arguments: argparse.Namespace) -> int:
         port=arguments.port,
         folder=arguments.dir,
         groups=arguments.groups,
+        replicas=arguments.replicas,
         workers=arguments.workers,
         layout=arguments.layout and Layout(arguments.layout),
     )
@@ -55,7 +82,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    up = commands.add_parser("up", help="run servers and a proxy on this machine")
+    up = commands.add_parser("up", help="run a whole cluster on this machine")
     up.set_defaults(run=_up)
     up.add_argument(
         "--port", type=_between(1, 65535), default=9601, help="the proxy's port (default: 9601)"
@@ -65,6 +92,11 @@ def _parser() -> argparse.ArgumentParser:
         "--groups",
         type=_between(1, SLOT_COUNT),
         help="how many servers share the slots (default: as before in DIR, else 3)",
+    )
+    up.add_argument(
+        "--replicas",
+        type=_between(0, 8),
+        help="how many replicas each of them has (default: as before in DIR, else 1)",
     )
     up.add_argument(
         "--workers",
@@ -78,12 +110,29 @@ def _parser() -> argparse.ArgumentParser:
         help=f"how keys map to databases (default: as before in DIR, else {Layout.DB_PER_SLOT})",
     )
 
-    proxy = commands.add_parser("proxy-server", help="run a proxy")
-    proxy.set_defaults(run=_proxy_server)
-    proxy.add_argument(
-        "-c", "--config", type=Path, required=True, metavar="FILE", help="the YAML settings"
+    for name, run, what in (
+        ("proxy-server", _proxy_server, "a proxy"),
+        ("config-server", _config_server, "a config server"),
+    ):
+        server = commands.add_parser(name, help=f"run {what}")
+        server.set_defaults(run=run)
+        server.add_argument(
+            "-c", "--config", type=Path, required=True, metavar="FILE", help="the YAML settings"
+        )
+        server.add_argument("--check", action="store_true", help="validate FILE and exit")
+
+    ctl = commands.add_parser("ctl", help="run a console command; `ctl help` lists them")
+    ctl.set_defaults(run=_ctl)
+    ctl.add_argument(
+        "--addr", default="127.0.0.1:19601", help="the config server (default: %(default)s)"
     )
-    proxy.add_argument("--check", action="store_true", help="validate FILE and exit")
+    ctl.add_argument(
+        "--password",
+        default=os.environ.get("REDISPROXY_ADMIN_PASSWORD"),
+        help="the admin_password (default: $REDISPROXY_ADMIN_PASSWORD)",
+    )
+    ctl.add_argument("--json", action="store_true", help="print the result as JSON")
+    ctl.add_argument("words", nargs=argparse.REMAINDER, metavar="COMMAND ...")
     return parser
 
 

@@ -1,4 +1,4 @@
-"""`redisproxy up`: servers and a proxy on this machine's loopback, until a signal ends them."""
+"""`redisproxy up`: a whole cluster on this machine's loopback, until a signal ends it."""
 
 import contextlib
 import os
@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TextIO
 
 import yaml
+from msgspec.structs import replace
 
 from core.layout import Layout
 from core.slots import SLOT_COUNT
@@ -15,10 +16,12 @@ from workers.errors import StartupError
 from workers.local_binary import find_server
 from workers.local_children import Children, Service, StopRequested
 from workers.local_folder import Folder, Plan
-from workers.local_ports import HOST, Ports
+from workers.local_ports import CONSOLE_OFFSET, HOST, Ports
 from workers.process import raise_file_limit
 
 _DEFAULT_GROUPS = 3
+_DEFAULT_REPLICAS = 1
+_DOWN_SECONDS = 3
 
 
 def up(
@@ -27,6 +30,7 @@ def up(
     port: int,
     folder: Path | None,
     groups: int | None,
+    replicas: int | None,
     workers: int,
     layout: Layout | None,
 ) -> int:
@@ -36,17 +40,22 @@ def up(
     try:
         with home.locked() as lock, Ports() as ports, Children(lock) as children:
             ports.claim(port, "the proxy", "choose another --port")
-            binary, plan = _make_plan(home, ports, port, groups, layout)
-            _write_proxy_settings(home, plan, port, workers)
+            console = ports.claim_beside(port, CONSOLE_OFFSET, "the console")
+            binary, plan = _make_plan(home, ports, port, groups, replicas, layout)
+            _write_settings(home, plan, port, console, workers)
+            config = [*program, "config-server", "-c", str(home.config_settings)]
             command = [*program, "proxy-server", "-c", str(home.proxy_settings)]
             proxy = Service("the proxy", port, command, Path.cwd())
 
-            children.start([_server(binary, home, plan, group) for group in range(len(plan.ports))])
+            children.start(_servers(binary, home, plan, is_new=not home.state_file.exists()))
+            children.start(
+                [Service("the config server", console, config, Path.cwd(), ready=b"This")]
+            )
             children.start([proxy])
-            _announce(home, plan, port)
+            _announce(home, plan, port, console)
 
             while (dead := children.next_death()).service is not proxy:
-                _say(sys.stderr, f"redisproxy: {dead.describe_end()}. The other groups go on")
+                _say(sys.stderr, f"redisproxy: {dead.describe_end()}. The rest goes on")
             _say(sys.stderr, f"redisproxy: {dead.describe_end()}")
             return 1
     except StopRequested:
@@ -56,7 +65,12 @@ def up(
 
 
 def _make_plan(
-    home: Folder, ports: Ports, port: int, groups: int | None, layout: Layout | None
+    home: Folder,
+    ports: Ports,
+    port: int,
+    groups: int | None,
+    replicas: int | None,
+    layout: Layout | None,
 ) -> tuple[str, Plan]:
     """Choose the server program, claim the servers' ports, and record both before any data."""
     earlier = home.load_plan()
@@ -64,12 +78,17 @@ def _make_plan(
     if earlier:
         _refuse_change(home, "--groups", groups, len(earlier.ports))
         _refuse_change(home, "--layout", layout, earlier.layout)
-        for number, kept in enumerate(earlier.ports, 1):
-            ports.claim(kept, f"server {number}", f"free it, or change it in {home.plan_file}")
-        plan = Plan(layout=earlier.layout, server=release, ports=earlier.ports)
+        _refuse_change(home, "--replicas", replicas, len(earlier.replicas) // len(earlier.ports))
+        for number, kept in enumerate(earlier.ports + earlier.replicas, 1):
+            ports.claim(kept, f"server {number}", "free it")
+        plan = replace(earlier, server=release)
     else:
-        chosen = ports.choose(groups or _DEFAULT_GROUPS, port)
-        plan = Plan(layout=layout or Layout.DB_PER_SLOT, server=release, ports=chosen)
+        groups = groups or _DEFAULT_GROUPS
+        chosen = ports.choose(
+            groups * (1 + (_DEFAULT_REPLICAS if replicas is None else replicas)), port
+        )
+        layout = layout or Layout.DB_PER_SLOT
+        plan = Plan(layout=layout, server=release, ports=chosen[:groups], replicas=chosen[groups:])
     if plan != earlier:
         home.save_plan(plan)
     return binary, plan
@@ -83,46 +102,59 @@ def _refuse_change(home: Folder, flag: str, asked: object, stored: object) -> No
         )
 
 
-def _server(binary: str, home: Folder, plan: Plan, group: int) -> Service:
-    options = {
-        "bind": HOST,
-        "port": plan.ports[group],
-        "databases": 16 if plan.layout.has_client_databases else SLOT_COUNT,
-        "appendonly": "yes",
-        # `everysec` holds writes back while the disk is busy, and a kill would lose those.
-        "appendfsync": "no",
-        "save": "",
-        "hz": 50,  # expiry visits 16 databases a tick
-    }
-    words = [word for name, value in options.items() for word in (f"--{name}", str(value))]
-    folder = home.servers / str(group + 1)
-    name = f"server {group + 1}"
-    return Service(name, plan.ports[group], [binary, *words], folder, folder / "server.log")
+def _servers(binary: str, home: Folder, plan: Plan, is_new: bool) -> list[Service]:
+    """Later starts leave the roles to the config server, which knows of failovers."""
+    services = []
+    for index, port in enumerate(plan.ports + plan.replicas):
+        options = {
+            "bind": HOST,
+            "port": port,
+            "databases": 16 if plan.layout.has_client_databases else SLOT_COUNT,
+            "appendonly": "yes",
+            # `everysec` holds writes back while the disk is busy, and a kill would lose those.
+            "appendfsync": "no",
+            "save": "",
+            "hz": 50,  # expiry visits 16 databases a tick
+            "repl-backlog-size": "64mb",
+            "repl-diskless-sync-delay": 0,
+        }
+        words = [word for name, value in options.items() for word in (f"--{name}", str(value))]
+        if is_new and port in plan.replicas:
+            words += ["--replicaof", HOST, str(plan.ports[index % len(plan.ports)])]
+        folder = home.servers / str(index + 1)
+        name = f"server {index + 1}"
+        services.append(Service(name, port, [binary, *words], folder, folder / "server.log"))
+    return services
 
 
-def _write_proxy_settings(home: Folder, plan: Plan, port: int, workers: int) -> None:
+def _write_settings(home: Folder, plan: Plan, port: int, console: int, workers: int) -> None:
     edges = [SLOT_COUNT * group // len(plan.ports) for group in range(len(plan.ports) + 1)]
-    cluster = {
-        "addr": f"{HOST}:{port}",
-        "workers": workers,
+    config = {
+        "addr": f"{HOST}:{console}",
+        "state_file": str(home.state_file),
+        "redis_down_time": _DOWN_SECONDS,
         "layout": plan.layout.value,
         "groups": [
             {"slots": [edges[group], edges[group + 1] - 1], "master": f"{HOST}:{server}"}
             for group, server in enumerate(plan.ports)
         ],
     }
-    settings = yaml.safe_dump(
-        {"log_level": 3, "cluster": cluster}, sort_keys=False, default_flow_style=None
-    )
-    home.proxy_settings.write_text(f"# `redisproxy up` rewrites this at each start.\n{settings}")
+    proxy = {"addr": f"{HOST}:{port}", "workers": workers, "cfg_servers": [config["addr"]]}
+    for path, cluster in ((home.config_settings, config), (home.proxy_settings, proxy)):
+        settings = {"log_level": 2, "cluster": cluster}
+        text = yaml.safe_dump(settings, sort_keys=False, default_flow_style=None)
+        path.write_text(f"# `redisproxy up` rewrites this at each start.\n{text}")
 
 
-def _announce(home: Folder, plan: Plan, port: int) -> None:
+def _announce(home: Folder, plan: Plan, port: int, console: int) -> None:
+    ports = " ".join(map(str, plan.ports + plan.replicas))
     _say(
         sys.stdout,
         f"redisproxy is ready on {HOST}:{port}\n"
         f"  connect  redis-cli -p {port}\n"
-        f"  servers  {plan.server}, {plan.layout}, ports {' '.join(map(str, plan.ports))}\n"
+        f"  console  telnet {HOST} {console}, then :cmd\n"
+        f"           redisproxy ctl --addr {HOST}:{console} help\n"
+        f"  servers  {plan.server}, {plan.layout}, ports {ports}\n"
         f"  data     {home.path}\n"
         "Ctrl-C stops it and keeps the data.",
     )

@@ -34,6 +34,7 @@ class Service:
     command: Sequence[str]
     folder: Path
     log: Path | None = None
+    ready: bytes = b"+PONG"  # how its answer begins
 
     def __str__(self) -> str:
         return f"{self.name} ({HOST}:{self.port})"
@@ -119,7 +120,7 @@ class Children:
             reply = _ping(child.service.port)
             if child.process.poll() is not None:
                 raise StartupError(child.describe_end() + _last_words(child.service.log))
-            if reply.startswith(b"+PONG"):
+            if reply.startswith(child.service.ready):
                 return
             if reply.startswith(b"-LOADING"):
                 patience = _LOAD_SECONDS

@@ -2,7 +2,6 @@
 
 import contextlib
 import fcntl
-import os
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +11,7 @@ import msgspec
 
 from core.layout import Layout
 from core.slots import SLOT_COUNT
+from workers.durable import write_durably
 from workers.errors import StartupError
 from workers.local_binary import Release
 
@@ -26,11 +26,12 @@ class Versioned(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Plan(Versioned, frozen=True, kw_only=True):
-    """Where the keys are. `ports` has the server of each group, in slot order."""
+    """Where the keys are. `ports` has the first master of each group, in slot order."""
 
     layout: Layout
     server: Release
     ports: Annotated[tuple[Port, ...], msgspec.Meta(min_length=1, max_length=SLOT_COUNT)]
+    replicas: tuple[Port, ...] = ()  # dealt to the groups in turn
 
 
 class Folder:
@@ -38,6 +39,8 @@ class Folder:
         self.path = path.absolute()
         self.plan_file = self.path / "cluster.json"
         self.proxy_settings = self.path / "proxy.yaml"
+        self.config_settings = self.path / "config-server.yaml"
+        self.state_file = self.path / "state.json"
         self.servers = self.path / "servers"
 
     @contextlib.contextmanager
@@ -77,17 +80,7 @@ class Folder:
             raise StartupError(f"{self.plan_file} is damaged: {error}") from None
 
     def save_plan(self, plan: Plan) -> None:
-        draft = self.plan_file.with_suffix(".new")
-        with draft.open("wb") as file:
-            file.write(msgspec.json.format(msgspec.json.encode(plan)) + b"\n")
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(self.plan_file)
-        folder = os.open(self.path, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+        write_durably(self.plan_file, msgspec.json.format(msgspec.json.encode(plan)) + b"\n")
 
 
 def _try_lock(fd: int) -> bool:

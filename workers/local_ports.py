@@ -14,7 +14,9 @@ HOST = "127.0.0.1"
 # Above the ports that people give to proxies (6379 to 9999), and below those plus 10000.
 _PREFERRED = range(10240, 16000)
 _BLOCK = 16
-_SERVICE_OFFSETS = (0, 10000, 20000)  # the proxy, and what is kept free for its console and HTTP
+CONSOLE_OFFSET = 10000
+HTTP_OFFSET = 20000
+_SERVICE_OFFSETS = (0, CONSOLE_OFFSET, HTTP_OFFSET)
 _NEIGHBOURS = 100
 
 
@@ -29,6 +31,14 @@ class Ports(contextlib.ExitStack):
             raise StartupError(
                 f"cannot listen on {HOST}:{port} for {purpose}: {cause}; {remedy}"
             ) from None
+
+    def claim_beside(self, proxy_port: int, offset: int, purpose: str) -> int:
+        """The port at `offset` from the proxy's. If that cannot be had, the next free one."""
+        for port in itertools.chain(range(proxy_port + offset, 65536), range(offset, proxy_port)):
+            with contextlib.suppress(OSError):
+                self._claim(port)
+                return port
+        raise StartupError(f"found no free port for {purpose}")
 
     def choose(self, count: int, proxy_port: int) -> tuple[int, ...]:
         chosen = []

@@ -1,0 +1,1 @@
+"""What operators touch: one table of commands, and the ways to reach it."""

@@ -1,0 +1,42 @@
+"""Commands that change who is in a group, and who leads it."""
+
+from console.result import Result
+from console.table import Operator, command
+from console.words import Words
+from workers.control import promotion
+
+
+@command("promote NEW as OLD [--force]", "Make a replica the master, losing no write", changes=True)
+async def promote(operator: Operator, words: Words) -> Result:
+    new, link, old = words.take(3)
+    if link.lower() != "as":
+        raise words.misuse(f"expected `as`, not {link!r}")
+    leader, new, old = operator.leader, words.address(new), words.address(old)
+    arguments = (leader.cluster, leader.supervisor, new, old, operator.who)
+    if words.flag("--force"):
+        await leader.carry_out(promotion.promote_by_force(*arguments))
+    else:
+        await leader.carry_out(promotion.promote(*arguments, operator.say))
+    return Result({"master": new, "replaced": old}, ["Promote Success!"])
+
+
+@command("replica add ADDR MASTER", "Make an empty server a replica of a master", changes=True)
+async def replica_add(operator: Operator, words: Words) -> Result:
+    named = words.take(2, 3)
+    if len(named) == 3 and named.pop(1).lower() not in ("to", "of"):
+        raise words.misuse("wrong number of arguments")
+    replica, master = map(words.address, named)
+    await operator.leader.carry_out(
+        promotion.add_replica(operator.cluster, replica, master, operator.who)
+    )
+    return Result({"replica": replica, "master": master}, [f"{replica} now follows {master}"])
+
+
+@command("replica remove ADDR", "Detach a replica; it keeps its data", changes=True)
+async def replica_remove(operator: Operator, words: Words) -> Result:
+    leader, replica = operator.leader, words.address(words.take(1)[0])
+    removal = promotion.remove_replica(leader.cluster, leader.supervisor, replica, operator.who)
+    remark = await leader.carry_out(removal)
+    return Result(
+        {"removed": replica, "remark": remark}, [f"Removed {replica}", *filter(None, [remark])]
+    )

@@ -1,0 +1,84 @@
+"""`redisproxy ctl`: runs one console command and prints its result."""
+
+import getpass
+import shutil
+import socket
+import sys
+from collections.abc import Iterator
+
+import msgspec
+
+from console.result import CTL_GREETING, Failure, Line, Meter, Order, Result, aligned, printable
+from core.address import peer_address, split_address
+from core.control import encode_message
+
+Report = Line | Meter | Result | Failure
+_CONNECT_SECONDS = 5
+_SILENCE_SECONDS = 600
+_BAR_WIDTH = 30
+_ERASE_LINE = "\r\x1b[K"
+
+
+def ctl(address: str, password: str | None, as_json: bool, words: list[str]) -> int:
+    """The exit status."""
+    on_terminal = sys.stdout.isatty() and not as_json
+    erase = _ERASE_LINE * on_terminal
+    for report in _reports(address, Order(words, _user(), password)):
+        match report:
+            case Meter() if on_terminal:
+                print(erase + _bar(report), end="", flush=True)
+            case Line() if not as_json and not (
+                on_terminal and report.text.startswith("migrate slot-")
+            ):
+                print(erase + printable(report.text), flush=True)
+            case Result() if as_json:
+                print(msgspec.json.encode(report.data).decode())
+                return 0
+            case Result():
+                lines = aligned(report.table) if on_terminal and report.table else report.lines
+                print(erase + "".join(f"{printable(line)}\n" for line in lines), end="")
+                return 0
+            case Failure() if as_json:
+                print(msgspec.json.encode({"error": report.error}).decode())
+            case Failure():
+                print(erase, end="", flush=True)
+                print(f"redisproxy: {printable(report.error)}", file=sys.stderr)
+    return 1
+
+
+def _reports(address: str, order: Order) -> Iterator[Report]:
+    """The last one is a Result or a Failure."""
+    try:
+        request = CTL_GREETING + b"\n" + encode_message(order)
+        target = split_address(peer_address(address))
+        with (
+            socket.create_connection(target, _CONNECT_SECONDS) as sock,
+            sock.makefile("rb") as lines,
+        ):
+            sock.settimeout(_SILENCE_SECONDS)
+            sock.sendall(request)
+            for line in lines:
+                report: Report = msgspec.json.decode(line, type=Report)
+                yield report
+                if isinstance(report, Result | Failure):
+                    return
+        yield Failure(f"the config server at {address} closed the connection; see `history`")
+    except msgspec.DecodeError:
+        yield Failure(f"{address} is not a config server")
+    except OSError as error:
+        yield Failure(f"cannot reach the config server at {address}: {error.strerror or error}")
+    except ValueError as error:
+        yield Failure(str(error))
+
+
+def _bar(meter: Meter) -> str:
+    filled = round(meter.fraction * _BAR_WIDTH)
+    line = f"[{'#' * filled:.<{_BAR_WIDTH}}] {meter.fraction:4.0%} {printable(meter.label)}"
+    return line[: shutil.get_terminal_size().columns - 1]
+
+
+def _user() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):
+        return ""

@@ -1,0 +1,1 @@
+"""The config server. docs/architecture.md explains how it changes the routes."""

@@ -1,0 +1,29 @@
+"""What every operation of the leader works with, for the length of one term."""
+
+import asyncio
+
+from core.settings import ConfigServerSettings
+from workers.control.monitor import Monitor
+from workers.control.proxies import Proxies
+from workers.control.rollout import Rollout
+from workers.control.servers import Servers
+from workers.control.state import State
+from workers.control.stores.base import Store
+
+
+class Cluster:
+    def __init__(self, settings: ConfigServerSettings, store: Store, proxies: Proxies) -> None:
+        self.settings = settings
+        self.store = store
+        self.proxies = proxies
+        self.rollout = Rollout(store, proxies)
+        self.servers = Servers(settings.backend_password, store.require_lead)
+        self.monitor = Monitor(self.servers, settings.redis_down_time)
+        self.moving_keys = asyncio.Lock()  # held for each batch, and by whoever needs a pause
+
+    @property
+    def state(self) -> State:
+        return self.store.state
+
+    async def note(self, who: str, kind: str, text: str) -> None:
+        await self.store.update(lambda state: state.noting(who, kind, text))

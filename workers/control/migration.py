@@ -1,0 +1,189 @@
+"""Runs the stored job: one transfer at a time, until the routes equal its goal.
+
+Each round looks only at the stored state, so a job goes on after any restart or takeover.
+"""
+
+import contextlib
+import logging
+from collections.abc import Callable
+from typing import NoReturn
+
+from msgspec.structs import replace
+
+from core.plans import Transfer, transfers, under_way
+from core.resp import ReplyError
+from core.topology import Ranges, assigned, by_slot, describe_slots
+from workers.control import replication
+from workers.control.bell import Bell
+from workers.control.cluster import Cluster
+from workers.control.errors import Refused
+from workers.control.preflight import check_copying, check_transfers, check_vacant
+from workers.control.progress import Progress
+from workers.control.state import Job, State
+from workers.control.stores.base import SELF
+from workers.control.sweep import Replan, Sweep
+
+log = logging.getLogger(__name__)
+
+_RETRY_SECONDS = 0.5
+
+
+class Migration:
+    def __init__(self, cluster: Cluster) -> None:
+        self.progress = Progress()
+        self._cluster = cluster
+        self._wake = Bell()
+        self._is_new = False  # just asked for, and no slot has changed yet
+
+    async def submit(self, goal: Ranges, rate: int, who: str, what: str) -> Progress:
+        cluster = self._cluster
+        origin = self.require_idle().topology.ranges
+        await cluster.rollout.require_proxies()
+        await check_transfers(cluster, transfers(origin, goal))
+
+        def with_job(state: State) -> State:
+            if self.require_idle().topology.ranges != origin:
+                raise Refused("the routes changed meanwhile; try again")
+            self.progress, self._is_new = Progress(), True
+            return replace(state, job=Job(origin, goal, rate)).noting(who, "migrate", what)
+
+        await cluster.store.update(with_job)
+        self._wake.ring()
+        return self.progress
+
+    def require_idle(self) -> State:
+        state = self._cluster.state
+        if state.job is not None:
+            raise Refused("a migration is under way; see `migrate status`")
+        return state
+
+    def require_job(self) -> Job:
+        job = self._cluster.state.job
+        if job is None:
+            raise Refused("no migration is under way")
+        return job
+
+    async def adjust(self, change: Callable[[Job], Job], who: str, what: str) -> None:
+        await self._cluster.store.update(
+            lambda state: replace(state, job=change(self.require_job())).noting(
+                who, "migrate", what
+            )
+        )
+        self.progress.problem = ""
+        self._wake.ring()
+        async with self._cluster.moving_keys:  # so that a pause has begun when it is confirmed
+            pass
+
+    async def cancel(self, who: str) -> Progress:
+        job, cluster = self.require_job(), self._cluster
+        for back in transfers(cluster.state.topology.ranges, job.origin):
+            await check_copying(cluster, back.source, back.target)
+        progress = self.progress
+        await self.adjust(
+            lambda job: replace(job, goal=job.origin, cancelled=True, paused=False), who, "cancel"
+        )
+        return progress
+
+    async def run(self) -> NoReturn:
+        while True:
+            job = self._cluster.state.job
+            if job is None or job.paused:
+                await self._wake.wait(_RETRY_SECONDS)
+                continue
+            if self.progress.outcome:  # a job that came from a hand edit
+                self.progress = Progress()
+            try:
+                await self._take_step(job)
+            except Replan:
+                pass
+            except (Refused, ReplyError) as error:
+                await self._stall(str(error).removeprefix("ERR "))
+
+    async def _take_step(self, job: Job) -> None:
+        ranges = self._cluster.state.topology.ranges
+        if moving := under_way(ranges):
+            transfer = moving[0]
+            with Sweep(self._cluster, transfer, self.progress) as sweep:
+                if by_slot(job.goal)[transfer.slots[0]][0] == transfer.source:
+                    await self._turn_around(transfer, sweep)
+                else:
+                    await sweep.run()
+                    await self._route(transfer.slots, transfer.target, "", quiet=True)
+        elif pending := transfers(ranges, job.goal):
+            await self._open(pending[0])
+        else:
+            await self._finish(job)
+
+    async def _open(self, transfer: Transfer) -> None:
+        cluster = self._cluster
+        await check_vacant(cluster, transfer)
+        await cluster.monitor.news.until(lambda: self._knows_replicas(transfer.target), 2)
+        await self._route(transfer.slots, transfer.target, transfer.source)
+        self._is_new = False
+        self.progress.say("Setslot Success! Migrate...")
+        log.info("moving %s from %s to %s", describe_slots(transfer.slots), *transfer[:2])
+
+    async def _turn_around(self, transfer: Transfer, sweep: Sweep) -> None:
+        cluster = self._cluster
+        await sweep.drop_doubles()
+        async with cluster.rollout.holding(transfer.slots, self.progress.say) as commit:
+            await sweep.settle()
+            await commit(_routing(transfer.slots, transfer.source, transfer.target))
+        self.progress.say("Setslot Success! Migrate back...")
+
+    async def _route(self, slots: list[int], master: str, source: str, quiet: bool = False) -> None:
+        say = log.debug if quiet else self.progress.say
+        async with self._cluster.rollout.holding(slots, say) as commit:
+            await commit(_routing(slots, master, source))
+        self.progress.problem = ""
+
+    async def _finish(self, job: Job) -> None:
+        cluster, progress = self._cluster, self.progress
+        outcome = "cancelled" if job.cancelled else "done"
+
+        def finished(state: State) -> State:
+            if state.job != job:
+                raise Replan
+            return replace(state, job=None).noting(SELF, "migrate", f"the migration is {outcome}")
+
+        await self._release_replicas()
+        await cluster.store.update(finished)
+        progress.say("Migrate Over, Cancelled" if job.cancelled else "Migrate Over, Success")
+        progress.end(outcome)
+
+    async def _stall(self, problem: str) -> None:
+        cluster, progress = self._cluster, self.progress
+        job = cluster.state.job
+        if self._is_new and job and cluster.state.topology.ranges == job.origin:
+            text = f"the migration did not start: {problem}"
+            await cluster.store.update(lambda s: replace(s, job=None).noting(SELF, "migrate", text))
+            progress.problem, self._is_new = problem, False
+            progress.end("failed")
+            return
+        if problem != progress.problem:
+            log.warning("the migration waits: %s", problem)
+        progress.stall(problem)
+        await self._wake.wait(_RETRY_SECONDS)
+
+    async def _release_replicas(self) -> None:
+        """Groups that leave the cluster must be able to sync without the config server."""
+        cluster = self._cluster
+        for master, group in cluster.state.groups.items():
+            for member in () if master in cluster.state.topology.masters else group.members:
+                with contextlib.suppress(ReplyError), cluster.servers.connect(member, 1) as server:
+                    await replication.log_in_as(server, "", cluster.servers.password)
+
+    def _knows_replicas(self, master: str) -> bool:
+        """Movers wait for a replica only if the routes list one."""
+        group = self._cluster.state.groups.get(master)
+        facts = self._cluster.monitor.observation(master).facts
+        return bool(group and facts and group.run_id and len(group.members) >= len(facts.replicas))
+
+
+def _routing(slots: list[int], master: str, source: str) -> Callable[[State], State]:
+    def change(state: State) -> State:
+        if master not in state.groups or (source and source not in state.groups):
+            raise Replan  # a failover has renamed it
+        return state.with_ranges(assigned(state.topology.ranges, slots, master, source))
+
+    return change

@@ -1,0 +1,157 @@
+"""An operator's changes to a group: a new master, or a replica more or less."""
+
+import asyncio
+import contextlib
+import time
+
+from core.resp import ReplyError, parse_info, parse_keyspace
+from workers.control import replication
+from workers.control.cluster import Cluster
+from workers.control.errors import Refused
+from workers.control.identity import count_databases, inspect, known_as, require_databases
+from workers.control.observation import Facts, read_facts
+from workers.control.rollout import Say
+from workers.control.servers import Server
+from workers.control.state import Standing, State
+from workers.control.supervisor import Supervisor, succeeded
+
+_APPROACH_SECONDS = 10.0  # to catch up while clients go on
+_MEET_SECONDS = 1.5  # to catch up while they wait
+_PAUSE_MILLISECONDS = 5000
+_SETTLE_SECONDS = 5.0
+
+
+async def promote(
+    cluster: Cluster, supervisor: Supervisor, new: str, old: str, who: str, say: Say
+) -> None:
+    old = _master(cluster, await known_as(cluster, old))
+    new = await known_as(cluster, new)
+    with cluster.servers.connect(old) as master, cluster.servers.connect(new) as replica:
+        await _catch_up(master, replica, _APPROACH_SECONDS)
+        require_databases(new, await count_databases(replica), cluster.state.topology.layout)
+        slots = cluster.state.topology.slots_using(old)
+        async with cluster.moving_keys, cluster.rollout.holding(slots, say) as commit:
+            async with supervisor.hands_off(old, new):
+                try:
+                    # The proxies have stopped. This stops expiry, and clients that go round them.
+                    await master.call("CLIENT", "PAUSE", _PAUSE_MILLISECONDS, "WRITE")
+                    facts = await _catch_up(master, replica, _MEET_SECONDS)
+                    await commit(
+                        lambda state: _promoted(state, old, new, facts, who, Standing.JOINING)
+                    )
+                except (ReplyError, Refused):
+                    with contextlib.suppress(ReplyError, Refused):
+                        await master.call("CLIENT", "UNPAUSE")
+                    raise
+            await _crowned(cluster, new)
+    await cluster.monitor.news.until(lambda: _all_follow(cluster, new), _SETTLE_SECONDS)
+
+
+async def promote_by_force(
+    cluster: Cluster, supervisor: Supervisor, new: str, old: str, who: str
+) -> None:
+    """For a master that is lost: whatever `new` holds becomes the group's data."""
+    old, new = _master(cluster, old), await known_as(cluster, new)
+    if cluster.state.group_of(new) not in (old, None) or new == old:
+        raise Refused(f"{new} is a master, or belongs to another group")
+    if cluster.monitor.observation(old).facts and old not in supervisor.troubles:
+        raise Refused(f"{old} is in good order; promote without --force, which loses nothing")
+    inspected = await inspect(cluster, new)
+    require_databases(new, inspected.databases, cluster.state.topology.layout)
+    async with supervisor.hands_off(old, new):
+        await cluster.store.update(
+            lambda state: _promoted(state, old, new, inspected.facts, who, Standing.DEPOSED)
+        )
+    await _crowned(cluster, new)
+
+
+async def add_replica(cluster: Cluster, replica: str, master: str, who: str) -> None:
+    master = _master(cluster, await known_as(cluster, master))
+    replica = await known_as(cluster, replica)
+    if owner := cluster.state.group_of(replica):
+        raise Refused(f"{replica} is already in the group of {owner}")
+    inspected = await inspect(cluster, replica)
+    require_databases(replica, inspected.databases, cluster.state.topology.layout)
+    if parse_keyspace(inspected.info) and inspected.facts.following != master:
+        raise Refused(f"{replica} holds keys, which syncing would erase; empty it first")
+    text = f"added {replica} to {master}"
+    await cluster.store.update(
+        lambda state: state.with_member(_master(cluster, master), replica, Standing.JOINING).noting(
+            who, "replica", text
+        )
+    )
+    await cluster.monitor.news.until(lambda: _all_follow(cluster, master), _SETTLE_SECONDS)
+
+
+async def remove_replica(cluster: Cluster, supervisor: Supervisor, replica: str, who: str) -> str:
+    """Returns a remark if the server could not be told."""
+    replica = await known_as(cluster, replica)
+    master = cluster.state.group_of(replica)
+    if master is None or master == replica:
+        raise Refused(f"{replica} is not a replica of any group")
+    remark = ""
+    async with supervisor.hands_off(master, replica):
+        await cluster.store.update(
+            lambda state: state.with_member(master, replica, None).noting(
+                who, "replica", f"removed {replica} from {master}"
+            )
+        )
+        try:
+            with cluster.servers.connect(replica) as server:
+                await replication.log_in_as(server, "", cluster.servers.password)
+                await replication.make_master(server)
+            await cluster.monitor.refresh([master, replica], 1)
+        except ReplyError as error:
+            remark = f"{error}; it rejoins if it comes back as a replica of {master}"
+    return remark
+
+
+def _master(cluster: Cluster, address: str) -> str:
+    if address not in cluster.state.groups:
+        raise Refused(f"{address} is not the master of a group")
+    return address
+
+
+def _promoted(state: State, old: str, new: str, facts: Facts, who: str, fate: Standing) -> State:
+    if old not in state.groups:
+        raise Refused(f"{old} is no longer a master")
+    text = f"{new} replaces master {old}" + (", by force" if fate is Standing.DEPOSED else "")
+    return succeeded(state, old, new, facts, fate).noting(who, "promote", text)
+
+
+async def _catch_up(master: Server, replica: Server, seconds: float) -> Facts:
+    """Wait until the replica has everything that the master has now."""
+    deadline = time.monotonic() + seconds
+    goal = await master.info("replication")
+    if goal["role"] != "master":
+        raise Refused(f"{master.address} is itself a replica")
+    while True:
+        info = parse_info(
+            b"".join(await replica.pipeline([("INFO", "server"), ("INFO", "replication")]))
+        )
+        facts = read_facts(info)
+        if facts.is_master or not facts.link_up or facts.replid != goal["master_replid"]:
+            raise Refused(f"{replica.address} is not a replica in sync with {master.address}")
+        if facts.offset >= int(goal["master_repl_offset"]):
+            return facts
+        if time.monotonic() > deadline:
+            raise Refused(f"{replica.address} lags too far behind, so nothing changed")
+        await asyncio.sleep(0.001)
+
+
+async def _crowned(cluster: Cluster, new: str) -> None:
+    """The supervisor does the rest, just as it would after a restart of the config server."""
+
+    def is_over() -> bool:
+        return new not in cluster.state.groups or not cluster.state.groups[new].promoting
+
+    if not await cluster.monitor.news.until(is_over, _SETTLE_SECONDS):
+        raise Refused(f"{new} does not answer; the promotion goes on, and `history` will tell")
+    if new not in cluster.state.groups:
+        raise Refused(f"{new} was lost on the way; `group` shows who is the master now")
+
+
+def _all_follow(cluster: Cluster, master: str) -> bool:
+    group = cluster.state.groups.get(master)
+    waiting = (a for a, s in (group.members if group else {}).items() if s is Standing.JOINING)
+    return all(cluster.monitor.observation(address).failing_for > 1 for address in waiting)

@@ -1,0 +1,62 @@
+"""The commands that change a server's role.
+
+Replicas log in to their master as a user named after its run_id, which exists in its memory alone.
+A master that restarts has lost that user, so it cannot wipe its replicas with an empty dataset.
+"""
+
+import contextlib
+import logging
+
+from core.address import split_address
+from core.resp import ReplyError, text
+from workers.control.servers import Server, Unreachable
+
+log = logging.getLogger(__name__)
+
+_USER_PREFIX = "redisproxy-replica-"
+_OPEN_SECRET = "redisproxy"  # where the servers have no password; the user's name is the guard
+
+
+async def make_master(server: Server) -> None:
+    await server.call("REPLICAOF", "NO", "ONE")
+    await _remember(server)
+
+
+async def make_replica(server: Server, master: str, user: str, password: str) -> None:
+    for name in map(text, await _if_permitted(server, "ACL", "USERS") or []):
+        if name.startswith(_USER_PREFIX):
+            await server.call("ACL", "DELUSER", name)
+    await log_in_as(server, user, password)
+    await server.call("REPLICAOF", *split_address(master))
+    await _if_permitted(server, "CLIENT", "UNPAUSE")
+    await _remember(server)
+
+
+async def create_user(master: Server, run_id: str, password: str) -> str:
+    """The user's name, or nothing if the server does not permit it."""
+    user = _USER_PREFIX + run_id
+    rules = ("on", f">{password or _OPEN_SECRET}", "+psync", "+sync", "+replconf", "+ping")
+    return user if await _if_permitted(master, "ACL", "SETUSER", user, *rules) else ""
+
+
+async def log_in_as(replica: Server, user: str, password: str) -> None:
+    """With no `user`, the replica goes back to the plain password."""
+    await _if_permitted(replica, "CONFIG", "SET", "masteruser", user)
+    secret = password or (_OPEN_SECRET if user else "")
+    await _if_permitted(replica, "CONFIG", "SET", "masterauth", secret)
+
+
+async def _remember(server: Server) -> None:
+    """Keep the role over a restart, if the server has a file that it may write."""
+    with contextlib.suppress(ReplyError):
+        await server.call("CONFIG", "REWRITE")
+
+
+async def _if_permitted(server: Server, *command: str) -> list[bytes] | None:
+    try:
+        return await server.call(*command)  # type: ignore[no-any-return]
+    except ReplyError as error:
+        if isinstance(error, Unreachable) or str(error).startswith(("BUSY", "LOADING")):
+            raise
+        log.warning("server %s refuses %s %s", server.address, *command[:2])
+        return None

@@ -1,0 +1,133 @@
+"""Everything that the config server must remember, as one immutable value."""
+
+import time
+from enum import StrEnum
+
+import msgspec
+from msgspec.structs import replace
+
+from core.topology import Ranges, Topology, renamed, servers_of
+
+FORMAT = 1
+_HISTORY_LENGTH = 2000
+_EVENT_LENGTH = 400
+
+
+class Event(msgspec.Struct, frozen=True):
+    time: float
+    who: str
+    kind: str
+    text: str
+
+
+class Job(msgspec.Struct, frozen=True):
+    """A migration: slots move until the routes equal `goal`. To cancel, `origin` becomes it."""
+
+    origin: Ranges
+    goal: Ranges
+    rate: int = 0
+    paused: bool = False
+    cancelled: bool = False
+
+
+class Standing(StrEnum):
+    JOINING = "joining"  # still to be told to follow the master
+    DEPOSED = "deposed"  # the same, for a failed master, which may have clients
+    BEHIND = "behind"
+    SYNCED = "synced"
+
+
+class Group(msgspec.Struct, frozen=True):
+    """What is known of a master and its replicas."""
+
+    run_id: str = ""  # of the process that is known to have the data
+    lineage: tuple[str, ...] = ()  # its latest replication ids, newest first
+    members: dict[str, Standing] = {}
+    promoting: bool = False  # the master is chosen but still to be told; its slots are held
+
+
+class State(msgspec.Struct, frozen=True, kw_only=True):
+    format: int = FORMAT
+    term: int = 0
+    revision: int = 0
+    leader: str = ""
+    standby: str = ""  # holds every change, unless this is empty
+    topology: Topology
+    groups_vers: tuple[str, ...] = ()  # published lately; a peer's file may still have an old one
+    groups: dict[str, Group] = {}
+    proxies: tuple[str, ...] = ()
+    job: Job | None = None
+    history: tuple[Event, ...] = ()
+
+    def noting(self, who: str, kind: str, text: str) -> "State":
+        event = Event(round(time.time(), 3), who, kind, text[:_EVENT_LENGTH])
+        return replace(self, history=(*self.history[1 - _HISTORY_LENGTH :], event))
+
+    def with_ranges(self, ranges: Ranges) -> "State":
+        return replace(self, topology=replace(self.topology, ranges=ranges))
+
+    def with_group(self, master: str, group: Group) -> "State":
+        return replace(self, groups={**self.groups, master: group})
+
+    def with_member(self, master: str, member: str, standing: Standing | None) -> "State":
+        """A server is in one group at most. None takes it out."""
+        groups = {
+            name: replace(group, members={a: s for a, s in group.members.items() if a != member})
+            for name, group in self.groups.items()
+        }
+        if standing is not None:
+            groups[master].members[member] = standing
+        return replace(self, groups=groups)
+
+    def renaming(self, old: str, new: str) -> "State":
+        """`new` takes the place of the master `old`, also in a migration."""
+        job = self.job and replace(
+            self.job,
+            origin=renamed(self.job.origin, old, new),
+            goal=renamed(self.job.goal, old, new),
+        )
+        groups = {new if name == old else name: group for name, group in self.groups.items()}
+        state = self.with_ranges(renamed(self.topology.ranges, old, new))
+        return replace(state, job=job, groups=groups)
+
+    def group_of(self, server: str) -> str | None:
+        """The master of the group that a server is in."""
+        return next((m for m, g in self.groups.items() if server == m or server in g.members), None)
+
+    def completed(self, previous: "State", pin_run_ids: bool) -> "State":
+        """Derive what follows from the rest, and number it as the successor of `previous`."""
+        planned = servers_of(self.job.origin + self.job.goal) if self.job else []
+        groups = {m: self.groups.get(m, Group()) for m in [*self.topology.masters, *planned]}
+        topology = replace(
+            self.topology,
+            replicas={
+                master: synced
+                for master, group in groups.items()
+                if (synced := tuple(a for a, s in group.members.items() if s is Standing.SYNCED))
+            },
+            run_ids={
+                m: g.run_id for m, g in groups.items() if pin_run_ids and g.members and g.run_id
+            },
+        )
+        if topology != previous.topology:
+            topology = replace(topology, version=topology.version + 1)
+        return replace(self, groups=groups, topology=topology, revision=previous.revision + 1)
+
+
+class _Header(msgspec.Struct):
+    format: int
+
+
+def encode_state(state: State) -> bytes:
+    return msgspec.json.encode(state)
+
+
+def decode_state(data: bytes) -> State:
+    """Raises ValueError with the cause."""
+    try:
+        found = msgspec.json.decode(data, type=_Header).format
+        if found != FORMAT:
+            raise ValueError(f"it has format {found}, and this release reads format {FORMAT}")
+        return msgspec.json.decode(data, type=State)
+    except msgspec.DecodeError as error:
+        raise ValueError(f"it is damaged: {error}") from None

@@ -1,0 +1,118 @@
+"""The interface of a store: win the lead, change the state while leading, and lose the lead."""
+
+import asyncio
+import logging
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NoReturn
+
+from msgspec.structs import replace
+
+from core.plans import after_moves, before_moves, under_way
+from core.settings import ConfigServerSettings
+from core.topology import Topology
+from workers.control.errors import NotLeading
+from workers.control.state import Job, State
+from workers.errors import StartupError
+
+log = logging.getLogger(__name__)
+
+SELF = "config-server"  # in the history, for what no operator asked for
+
+
+class Store(ABC):
+    def __init__(self, settings: ConfigServerSettings, name: str) -> None:
+        self.settings = settings
+        self.name = name
+        self.leader_name = ""  # who leads instead, if that is known
+        self.on_change: list[Callable[[State, State], None]] = []
+        self._state: State | None = None
+        self._leads_until = -math.inf
+        self._highest_term = 0
+        self._writing = asyncio.Lock()
+
+    @property
+    def state(self) -> State:
+        if self._state is None:
+            raise NotLeading(self.why_not_leading())
+        return self._state
+
+    @property
+    def is_leading(self) -> bool:
+        """By the clock, so it is false at once in a process that was frozen past its lease."""
+        return time.monotonic() < self._leads_until
+
+    def require_lead(self) -> None:
+        if not self.is_leading:
+            raise NotLeading(self.why_not_leading())
+
+    def why_not_leading(self) -> str:
+        if self.leader_name:
+            return f"this config server is a standby; the active one is {self.leader_name}"
+        return "this config server is a standby, and no active one is known; try again shortly"
+
+    def step_down(self, reason: str) -> None:
+        if self._leads_until > -math.inf:
+            log.warning("no longer the active config server: %s", reason)
+        self._leads_until = -math.inf
+
+    def saw_term(self, term: int) -> None:
+        self._highest_term = max(self._highest_term, term)
+        if self._state is not None and term > self._state.term:
+            self.step_down(f"there is a newer term, {term}")
+
+    async def update(self, change: Callable[[State], State]) -> State:
+        """Store the changed state, and only then let it take effect. `change` may raise."""
+        # Shielded: what was stored must take effect, even if the caller has gone.
+        return await asyncio.shield(self._update(change))
+
+    @abstractmethod
+    async def run(self) -> NoReturn:
+        """Campaign, and keep the lead once it is won."""
+
+    @abstractmethod
+    async def _write(self, state: State) -> State:
+        """Make the state durable, or step down and raise NotLeading."""
+
+    async def _update(self, change: Callable[[State], State]) -> State:
+        async with self._writing:
+            self.require_lead()
+            before = self.state
+            changed = change(before)
+            return before if changed == before else await self._commit(before, changed)
+
+    async def _commit(self, before: State, changed: State) -> State:
+        pin_run_ids = self.settings.redis_down_time > 0
+        self._state = after = await self._write(changed.completed(before, pin_run_ids))
+        for listener in self.on_change:
+            listener(before, after)
+        return after
+
+    async def _take_lead(self, stored: State | None, until: float) -> None:
+        async with self._writing:
+            before = stored or self._seed()
+            term = max(before.term, self._highest_term) + 1
+            state = replace(before, term=term, leader=self.name)
+            if stored is None:
+                state = state.noting(SELF, "seed", "took the first routes from `groups`")
+            elif before.leader != self.name:
+                state = state.noting(
+                    SELF, "takeover", f"{self.name} took over from {before.leader}"
+                )
+            await self._commit(before, state)
+            self._leads_until, self.leader_name = until, ""
+
+    def _seed(self) -> State:
+        settings = self.settings
+        if not settings.groups:
+            raise StartupError("cluster.groups: required, as there is no stored state yet")
+        job = Job(
+            before_moves(settings.groups), after_moves(settings.groups), settings.migrate_rate
+        )
+        return State(
+            topology=Topology(1, settings.layout, settings.groups),
+            groups_vers=(settings.groups_ver,),
+            job=job if under_way(settings.groups) else None,
+        )

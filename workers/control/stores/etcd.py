@@ -1,0 +1,170 @@
+"""Any number of config servers around etcd: a lease makes the leader, and guards each write.
+
+It speaks to the JSON gateway that every etcd from 3.4 on has.
+"""
+
+import asyncio
+import base64
+import contextlib
+import math
+import time
+from pathlib import Path
+from typing import Any, NoReturn
+
+import aiohttp
+
+from core.control import is_older
+from core.settings import ConfigServerSettings
+from workers.control.errors import NotLeading
+from workers.control.state import State, decode_state, encode_state
+from workers.control.stores.base import Store, log
+from workers.control.stores.file import StateFile
+from workers.errors import StartupError
+
+_LEASE_SECONDS = (3, 10)  # the least that outlasts an election in etcd, and the most worth waiting
+_REQUEST_SECONDS = 1.0
+_POLL_SECONDS = 0.25
+
+
+class EtcdUnavailable(Exception):
+    pass
+
+
+class EtcdStore(Store):
+    def __init__(self, settings: ConfigServerSettings, name: str) -> None:
+        super().__init__(settings, name)
+        self._endpoints = list(settings.etcd)
+        self._leader_key = _encoded(f"{settings.etcd_prefix}/leader".encode())
+        self._state_key = _encoded(f"{settings.etcd_prefix}/state".encode())
+        least, most = _LEASE_SECONDS
+        self._ttl = min(max(math.ceil(settings.keepalive_time), least), most)
+        self._file = StateFile(Path(settings.state_file))
+        self._lease = ""
+        self._state_revision = "0"
+        self._problem = ""
+
+    async def run(self) -> NoReturn:
+        timeout = aiohttp.ClientTimeout(total=_REQUEST_SECONDS)
+        async with aiohttp.ClientSession(timeout=timeout) as self._http:
+            try:
+                while True:
+                    await self._take_turn()
+                    await asyncio.sleep(_POLL_SECONDS)
+            finally:
+                with contextlib.suppress(EtcdUnavailable):
+                    await self._resign("it is stopping")
+
+    def why_not_leading(self) -> str:
+        return self._problem or super().why_not_leading()
+
+    async def _take_turn(self) -> None:
+        try:
+            if self.is_leading:
+                await self._renew()
+            else:
+                await self._resign("its lease ran out")
+                await self._campaign()
+            self._problem = ""
+        except EtcdUnavailable as error:
+            if not self._problem:
+                log.warning("%s", error)
+            self._problem = str(error)
+        except NotLeading:
+            pass
+
+    async def _campaign(self) -> None:
+        if holder := await self._get(self._leader_key):
+            self.leader_name = base64.b64decode(holder["value"]).decode()
+            return
+        began = time.monotonic()
+        self._lease = (await self._post("lease/grant", {"TTL": self._ttl}))["ID"]
+        vacant = {"key": self._leader_key, "target": "CREATE", "create_revision": 0}
+        claim = {
+            "key": self._leader_key,
+            "value": _encoded(self.name.encode()),
+            "lease": self._lease,
+        }
+        if await self._put_if([vacant], claim):
+            await self._take_lead(await self._load(), began + self._ttl)
+            if self._file.path.exists():
+                self._file.path.replace(self._file.retired_path)
+
+    async def _load(self) -> State | None:
+        """etcd's state. If it has none, the state file's, which moves there by this."""
+        record = await self._get(self._state_key)
+        self._state_revision = record["mod_revision"] if record else "0"
+        local = self._file.read()
+        if record is None:
+            if local is None and self._file.retired_path.exists():
+                raise StartupError("etcd has lost the state; restore it, or check etcd_prefix")
+            return local
+        try:
+            state = decode_state(base64.b64decode(record["value"]))
+        except ValueError as error:
+            raise StartupError(f"cannot read the state in etcd: {error}") from None
+        if local is not None and is_older(state.topology, local.topology):
+            raise StartupError(
+                f"{self._file.path} has newer routes than etcd; delete the one that is wrong"
+            )
+        return state
+
+    async def _renew(self) -> None:
+        began = time.monotonic()
+        renewed = await self._post("lease/keepalive", {"ID": self._lease})
+        if int(renewed["result"].get("TTL", 0)) <= 0:
+            self.step_down("its lease is gone")
+        elif self.is_leading:
+            self._leads_until = began + self._ttl
+
+    async def _resign(self, reason: str) -> None:
+        self.step_down(reason)
+        lease, self._lease = self._lease, ""
+        if lease:
+            await self._post("lease/revoke", {"ID": lease})
+
+    async def _write(self, state: State) -> State:
+        conditions = [
+            {"key": self._leader_key, "target": "LEASE", "lease": self._lease},
+            {"key": self._state_key, "target": "MOD", "mod_revision": self._state_revision},
+        ]
+        record = {"key": self._state_key, "value": _encoded(encode_state(state))}
+        try:
+            revision = await self._put_if(conditions, record)
+        except EtcdUnavailable as error:  # it may have been stored; the next leader will see
+            self.step_down(str(error))
+            raise NotLeading(str(error)) from None
+        if not revision:
+            self.step_down("etcd refused its write")
+            raise NotLeading(self.why_not_leading())
+        self._state_revision = revision
+        return state
+
+    async def _get(self, key: str) -> Any:
+        return next(iter((await self._post("kv/range", {"key": key})).get("kvs", [])), None)
+
+    async def _put_if(self, conditions: list[Any], record: Any) -> str:
+        """The new revision, or nothing if a condition failed."""
+        request = {"compare": conditions, "success": [{"request_put": record}]}
+        answer = await self._post("kv/txn", request)
+        return str(answer["header"]["revision"]) if answer.get("succeeded") else ""
+
+    async def _post(self, path: str, request: Any) -> Any:
+        """Try each member in turn. Every request here is conditional or harmless to repeat."""
+        problem = ""
+        for endpoint in list(self._endpoints):
+            try:
+                async with self._http.post(f"{endpoint}/v3/{path}", json=request) as response:
+                    answer = await response.json(content_type=None)
+                if response.ok and "error" not in answer:
+                    return answer
+                if "lease not found" in str(answer):
+                    return {"result": {}}
+                problem = f"{endpoint}: {answer.get('message') or answer.get('error')}"
+            except (aiohttp.ClientError, TimeoutError, ValueError) as error:
+                problem = f"{endpoint}: {str(error) or 'no answer'}"
+            self._endpoints.sort(key=endpoint.__eq__)
+        raise EtcdUnavailable(f"etcd is out of reach or has no quorum ({problem})")
+
+
+def _encoded(data: bytes) -> str:
+    return base64.b64encode(data).decode()

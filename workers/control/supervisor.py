@@ -1,0 +1,236 @@
+"""Observes each group, lets `decide` choose a step, and takes it. Groups never wait in turn."""
+
+import asyncio
+import dataclasses
+import logging
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import NoReturn
+
+from core.resp import ReplyError
+from workers.control import replication
+from workers.control.cluster import Cluster
+from workers.control.decide import (
+    AskProxies,
+    Crown,
+    FailOver,
+    Follow,
+    Guard,
+    Record,
+    Step,
+    Trouble,
+    View,
+    decide,
+)
+from workers.control.errors import Refused
+from workers.control.observation import Facts
+from workers.control.spares import Borrow, find_spare
+from workers.control.state import Group, Standing, State
+from workers.control.stores.base import SELF
+
+log = logging.getLogger(__name__)
+
+_ASK_SECONDS = 0.3
+_SWITCH_SECONDS = 0.15  # for proxies to let go of a failed master, should it stir again
+_STEP_SECONDS = 1.0
+_RETRY_SECONDS = 0.2
+
+
+class Supervisor:
+    def __init__(self, cluster: Cluster) -> None:
+        self.troubles: dict[str, str] = {}  # by master
+        self._cluster = cluster
+        self._busy: set[str] = set()  # servers of the groups that are in the middle of a step
+        self._last_good: dict[str, tuple[float, Facts]] = {}
+        self._users: dict[str, str] = {}  # by the master's run_id
+        self._guarded: dict[str, tuple[str, str]] = {}  # the server's run_id, and its master's
+
+    async def run(self) -> NoReturn:
+        cluster = self._cluster
+        async with asyncio.TaskGroup() as steps:
+            while True:
+                views = {master: self.view(master) for master in cluster.state.groups}
+                cluster.monitor.watch(address for view in views.values() for address in view.seen)
+                self.troubles = {m: text for m, text in self.troubles.items() if m in views}
+                for view in views.values():
+                    if self._busy.isdisjoint(view.seen) and (step := self._next_step(view, views)):
+                        self._busy.update(view.seen)
+                        steps.create_task(self._take(view, step))
+                await asyncio.sleep(0.005)  # many servers ring often
+                await cluster.monitor.news.wait(0.05)
+
+    @asynccontextmanager
+    async def hands_off(self, *servers: str) -> AsyncIterator[None]:
+        """For an operator's change to the groups of these servers."""
+        news = self._cluster.monitor.news
+        if not await news.until(lambda: self._busy.isdisjoint(servers), 5):
+            raise Refused("the group is being repaired; try again shortly")
+        self._busy.update(servers)
+        try:
+            yield
+        finally:
+            self._busy.difference_update(servers)
+            news.ring()
+
+    def view(self, master: str) -> View:
+        cluster, now = self._cluster, time.monotonic()
+        group = cluster.state.groups[master]
+        facts = cluster.monitor.observation(master).facts
+        if facts and facts.is_master and facts.run_id == group.run_id:
+            self._last_good[master] = (now, facts)
+        good_at, good = self._last_good.get(master, (now, None))
+        good = good if good and good.run_id == group.run_id else None
+        attached = (a for a in (facts.replicas if facts else ()) if a not in cluster.state.groups)
+        seen = {a: cluster.monitor.observation(a) for a in (master, *group.members, *attached)}
+        guarded = (
+            address
+            for address, observed in seen.items()
+            if observed.facts
+            and self._guarded.get(address) == (observed.facts.run_id, group.run_id)
+        )
+        return View(
+            master=master,
+            group=group,
+            seen=seen,
+            down_time=cluster.settings.redis_down_time,
+            lost_for=now - good_at if good else 0.0,
+            last_replid=good.replid if good else "",
+            is_source=any(span.source == master for span in cluster.state.topology.ranges),
+            guarded=frozenset(guarded),
+        )
+
+    def _next_step(self, view: View, views: dict[str, View]) -> Step | Borrow | None:
+        step = decide(view)
+        if isinstance(step, Trouble):
+            return None if self.troubles.get(view.master) == step.text else step
+        if view.facts(view.master):
+            self.troubles.pop(view.master, None)
+        if step is None and self._cluster.settings.share_replicas and not self._busy:
+            return find_spare(view, views.values())
+        return step
+
+    async def _take(self, view: View, step: Step | Borrow) -> None:
+        try:
+            await self._perform(view, step)
+        except (ReplyError, Refused) as error:
+            log.warning("group of %s: %s failed: %s", view.master, type(step).__name__, error)
+            await asyncio.sleep(_RETRY_SECONDS)
+        finally:
+            self._busy.difference_update(view.seen)
+            self._cluster.monitor.news.ring()
+
+    async def _perform(self, view: View, step: Step | Borrow) -> None:
+        cluster = self._cluster
+        match step:
+            case AskProxies():
+                await self._fail_over_if_agreed(view)
+            case FailOver():
+                await self._fail_over(view, step)
+            case Crown():
+                await cluster.rollout.votes(_SWITCH_SECONDS)
+                with cluster.servers.connect(view.master, _STEP_SECONDS) as server:
+                    await replication.make_master(server)
+                await cluster.monitor.refresh([view.master], _STEP_SECONDS)
+            case Record():
+                await cluster.store.update(lambda state: _recorded(state, view, step.group))
+            case Guard():
+                await self._guard(view, step.server)
+            case Follow():
+                await self._follow(view, step.member)
+            case Borrow():
+                text = f"{step.replica} leaves {step.donor} for {view.master}, which has no replica"
+                await cluster.store.update(
+                    lambda state: state.with_member(
+                        view.master, step.replica, Standing.JOINING
+                    ).noting(SELF, "replica", text)
+                )
+            case Trouble():
+                self.troubles[view.master] = step.text
+                await cluster.note(SELF, "trouble", step.text)
+
+    async def _fail_over_if_agreed(self, view: View) -> None:
+        cluster, question = self._cluster, [view.master, _ASK_SECONDS]
+        answers = await cluster.proxies.ask_all("reaches", question, _ASK_SECONDS + 0.1)
+        if witnesses := [name for name, reaches in answers.items() if reaches]:
+            text = f"master {view.master} is silent, but proxy {witnesses[0]} vouches for it"
+            if self.troubles.get(view.master) != text:
+                await self._perform(view, Trouble(text))
+            await asyncio.sleep(_RETRY_SECONDS)
+            return
+        await cluster.monitor.refresh(view.group.members, _SWITCH_SECONDS)
+        view = dataclasses.replace(self.view(view.master), proxies_agree=True)
+        if isinstance(step := decide(view), FailOver):
+            await self._fail_over(view, step)
+
+    async def _fail_over(self, view: View, step: FailOver) -> None:
+        successor = view.facts(step.successor)
+        assert successor is not None
+        text = f"{step.successor} replaces master {view.master}, which {step.reason}"
+        if (
+            view.last_replid
+            and (missing := self._last_good[view.master][1].offset - successor.offset) > 0
+        ):
+            text += f"; it lacks at least {missing} bytes of the replication stream"
+        await self._cluster.store.update(
+            lambda state: succeeded(
+                state, view.master, step.successor, successor, Standing.DEPOSED
+            ).noting(SELF, "failover", text)
+        )
+
+    async def _guard(self, view: View, address: str) -> None:
+        facts, run_id, password = (
+            view.facts(address),
+            view.group.run_id,
+            self._cluster.servers.password,
+        )
+        assert facts is not None
+        with self._cluster.servers.connect(address, _STEP_SECONDS) as server:
+            if address != view.master:
+                await replication.log_in_as(server, self._users.get(run_id, ""), password)
+            elif (await server.info("server"))["run_id"] == run_id:  # not one that just restarted
+                self._users[run_id] = await replication.create_user(server, run_id, password)
+            else:
+                raise Refused("the master has restarted")
+        self._guarded[address] = (facts.run_id, run_id)
+
+    async def _follow(self, view: View, member: str) -> None:
+        cluster, facts = self._cluster, view.facts(member)
+        user = self._users.get(view.group.run_id, "")
+        with cluster.servers.connect(member, _STEP_SECONDS) as server:
+            await replication.make_replica(server, view.master, user, cluster.servers.password)
+            if facts and facts.is_master and view.group.members[member] is Standing.DEPOSED:
+                await server.call("CLIENT", "KILL", "TYPE", "normal")  # or they read on
+                await cluster.note(SELF, "fence", f"{member} is back, and follows {view.master}")
+        await cluster.monitor.refresh([member], _STEP_SECONDS)
+
+
+def succeeded(state: State, old: str, new: str, facts: Facts, fate: Standing) -> State:
+    """The state in which `new` is to be the master of `old`'s group."""
+    group = state.groups[old]
+    members = {
+        address: standing if standing is Standing.DEPOSED else Standing.JOINING
+        for address, standing in group.members.items()
+        if address != new
+    }
+    chosen = Group(facts.run_id, (facts.replid,), {**members, old: fate}, promoting=True)
+    return state.with_member(old, new, None).renaming(old, new).with_group(new, chosen)
+
+
+def _recorded(state: State, view: View, group: Group) -> State:
+    before = view.group
+    if state.groups.get(view.master) != before:
+        return state
+    for address in group.members.keys() - before.members.keys():
+        state = state.with_member(view.master, address, None)
+        state = state.noting(SELF, "replica", f"found {address}, a replica of {view.master}")
+    for address, standing in before.members.items():
+        if address not in group.members:
+            state = state.noting(SELF, "replica", f"{address} has left {view.master}")
+        elif standing is Standing.SYNCED and group.members[address] is Standing.BEHIND:
+            state = state.noting(SELF, "replica", f"{address} has lost touch with {view.master}")
+    if before.run_id not in ("", group.run_id):
+        state = state.noting(
+            SELF, "restart", f"master {view.master} restarted, and stays the master"
+        )
+    return state.with_group(view.master, group)

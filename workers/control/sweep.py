@@ -1,0 +1,132 @@
+"""Moves every key of a transfer's slots from the source to the target, batch by batch."""
+
+import asyncio
+import time
+from collections import Counter
+from typing import Self
+
+from core.key_move import BATCH_KEYS, KeyMove, await_replica
+from core.plans import Transfer, under_way
+from core.slots import key_slot
+from workers.control.cluster import Cluster
+from workers.control.errors import Refused
+from workers.control.keyscan import occupied, pages
+from workers.control.progress import Progress, slot_line
+from workers.control.servers import Server
+
+_BATCH_SECONDS = 10.0
+
+
+class Replan(Exception):
+    """The routes or the job have changed under the sweep."""
+
+
+class Sweep:
+    def __init__(self, cluster: Cluster, transfer: Transfer, progress: Progress) -> None:
+        self._cluster = cluster
+        self._transfer = transfer
+        self._progress = progress
+        self._layout = cluster.state.topology.layout
+        self._job = cluster.state.job
+        self._source = cluster.servers.connect(transfer.source, _BATCH_SECONDS)
+        self._target = cluster.servers.connect(transfer.target, _BATCH_SECONDS)
+        self._due = time.monotonic()  # of the next batch, under a rate limit
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._source.close()
+        self._target.close()
+
+    async def run(self) -> None:
+        """One pass is enough: no key of these slots is created on the source any more."""
+        transfer, progress = self._transfer, self._progress
+        run_id = await self._trusted_run_id(self._source)
+        await self._trusted_run_id(self._target)
+        sizes = await occupied(self._source, self._layout, transfer.slots)
+        progress.begin(transfer, sum(sizes.values()))
+        moved: Counter[int] = Counter()
+        unreported = list(transfer.slots)
+        async for page in pages(self._source, self._layout, transfer.slots, self._batch_size()):
+            await self._move(page.database, page.keys)
+            progress.advance(page.scanned, len(page.keys))
+            if self._layout.has_client_databases:
+                moved.update(map(key_slot, page.keys))
+            elif page.is_last:
+                for slot in [slot for slot in unreported if slot <= page.database]:
+                    progress.say(slot_line(unreported.pop(0), sizes.get(slot, 0)))
+        await self._close_source(run_id)
+        for slot in unreported:
+            progress.say(slot_line(slot, moved[slot]))
+
+    async def drop_doubles(self) -> None:
+        """Before the direction turns: leave each key on one side only, so that none is outdated."""
+        async for page in pages(self._target, self._layout, self._transfer.slots):
+            await self._key_move().move(page.database, page.keys)
+
+    async def settle(self) -> None:
+        await self._key_move().settle()
+
+    async def _move(self, database: int, keys: list[bytes]) -> None:
+        start = 0
+        while True:
+            batch = keys[start : start + self._batch_size()]
+            await self._pace(len(batch))
+            async with self._cluster.moving_keys:
+                self._require_same_plan()
+                await self._key_move().move(database, batch)
+            self._source.timeout = self._target.timeout = _BATCH_SECONDS
+            start += len(batch)
+            if start >= len(keys):
+                return
+
+    async def _pace(self, keys: int) -> None:
+        while (job := self._cluster.state.job) and (
+            job.paused or (job.rate and time.monotonic() < self._due)
+        ):
+            self._require_same_plan()
+            await asyncio.sleep(0.02)
+        if job and job.rate:
+            self._due = max(self._due, time.monotonic() - 0.1) + keys / job.rate
+
+    def _batch_size(self) -> int:
+        rate = self._cluster.state.job.rate if self._cluster.state.job else 0
+        return min(BATCH_KEYS, max(rate // 10, 1)) if rate else BATCH_KEYS
+
+    def _require_same_plan(self) -> None:
+        state = self._cluster.state
+        if not (state.job and self._job and state.job.goal == self._job.goal):
+            raise Replan
+        if self._transfer not in under_way(state.topology.ranges):
+            raise Replan
+
+    def _key_move(self) -> KeyMove:
+        cluster, (source, target, _) = self._cluster, self._transfer
+        for server in (source, target):
+            facts, group = cluster.monitor.observation(server).facts, cluster.state.groups[server]
+            if group.promoting or (facts and facts.run_id != group.run_id):
+                raise Refused(f"{server} has restarted or is being replaced")
+
+        def on_long(seconds: float) -> None:
+            cluster.monitor.excuse([source, target], seconds)
+            self._source.timeout = self._target.timeout = _BATCH_SECONDS + seconds
+
+        has_replicas = bool(cluster.state.topology.replicas.get(target))
+        password = cluster.servers.password
+        return KeyMove(
+            self._source.call, self._target.call, target, has_replicas, password, on_long
+        )
+
+    async def _trusted_run_id(self, server: Server) -> str:
+        info, group = await server.info(), self._cluster.state.groups[server.address]
+        if info["role"] != "master" or info["run_id"] != group.run_id:
+            raise Refused(f"{server.address} has restarted or is being replaced")
+        return info["run_id"]
+
+    async def _close_source(self, run_id: str) -> None:
+        await self.settle()
+        if self._cluster.state.topology.replicas.get(self._transfer.source):
+            await await_replica(self._source.call, self._transfer.source)
+        if await self._trusted_run_id(self._source) != run_id:
+            raise Replan  # a cursor does not outlive its server
