@@ -13,6 +13,7 @@ import resource
 import pytest
 
 from tests.support.cluster import LAYOUTS, Cluster
+from tests.support.config_server import ConfigServer
 from tests.support.lab import Lab
 from tests.support.proxy import Proxy
 from tests.support.tools import server_binary
@@ -45,7 +46,7 @@ def lab(tmp_path_factory):
     with Lab(tmp_path_factory.mktemp("lab")) as lab:
         yield lab
     for service in lab.services:
-        if isinstance(service, Proxy):
+        if isinstance(service, Proxy | ConfigServer):
             _review_log(service, service.log)
 
 

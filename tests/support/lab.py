@@ -1,8 +1,10 @@
 """The owner of every process that a test, or a session of tests, starts."""
 
 from tests.support.cluster import Cluster
+from tests.support.config_server import ConfigServer
 from tests.support.proxy import Proxy
 from tests.support.server import Server
+from tests.support.steered import SteeredCluster
 
 
 class Lab:
@@ -29,6 +31,12 @@ class Lab:
 
     def proxy(self, **settings):
         return self.add(Proxy, **settings)
+
+    def config_server(self, **settings):
+        return self.add(ConfigServer, **settings)
+
+    def start_steered(self, layout="db-per-slot", **options):
+        return SteeredCluster(self, layout, **options)
 
     def start_cluster(self, layout="db-per-slot", groups=2, **server_options):
         """Servers that the test may harm or configure as it likes. It has no proxy yet."""

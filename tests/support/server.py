@@ -20,7 +20,8 @@ class Server(Service):
     def command(self):
         command = [self.binary, "--port", self.port]
         for name, value in self.options.items():
-            command += ["--" + name.replace("_", "-"), value]
+            words = value.split() if name == "replicaof" else [value]
+            command += ["--" + name.replace("_", "-"), *words]
         return command
 
     def is_ready(self):

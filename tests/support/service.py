@@ -37,9 +37,14 @@ class Service:
         return self
 
     def start(self, **options):
-        self.launch(**options)
+        return self.launch(**options).wait_until_ready()
+
+    def wait_until_ready(self):
         wait_until(self._has_started, f"{self} is ready")
         return self
+
+    def wait_for_log(self, text):
+        wait_until(lambda: text in self.log, f"{self} logs {text!r}")
 
     def wait(self):
         """Wait until it ends by itself, and return its exit status."""

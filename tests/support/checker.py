@@ -1,0 +1,262 @@
+"""Clients that work in the background, and know what each reply must be.
+
+Each key has one writer, which waits for every reply and then changes to another connection, so the
+right value is known exactly. Only a write that got an error leaves doubt: it may have run, may
+never run, or may run at any later time, but once at most. Times are those of `time.monotonic`.
+"""
+
+import itertools
+import random
+import threading
+import time
+from typing import NamedTuple
+
+from tests.support import resp
+from tests.support.client import Client
+from tests.support.waiting import wait_until
+
+_LONGEST_RUN = 300.0  # seconds, after which the load stops by itself
+_BATCH = 8
+_CONNECTIONS_PER_PROXY = 3  # so that they are likely to reach several workers
+_UNKNOWN = object()  # in place of a reply
+
+
+class Error(NamedTuple):
+    at: float
+    key: str
+    text: str
+
+
+class Wait(NamedTuple):
+    began: float
+    seconds: float
+
+
+class Anomaly(NamedTuple):
+    kind: str  # lost write, doubled write, stale read or deleted key returned
+    key: str
+    expected: object
+    found: object
+    at: float
+    acknowledged_at: float  # of the earliest write that the reply contradicts
+
+
+class Counter:
+    def __init__(self, key, report):
+        self.key = key
+        self._report = report
+        self._times = []  # when each increment so far was acknowledged
+        self._in_doubt = 0
+
+    def first_write(self):
+        return ("INCR", self.key)
+
+    def choose(self, dice):
+        return (dice.choice(("INCR", "INCR", "GET")), self.key)
+
+    def learn(self, command, reply):
+        increments = command[0] == "INCR"
+        if reply is _UNKNOWN:
+            self._in_doubt += increments
+            return
+        known, found, now = len(self._times), int(reply or 0) - increments, time.monotonic()
+        if found < known:
+            self._report("lost write", self.key, known, found, self._times[found])
+        elif found > known + self._in_doubt:
+            self._report("doubled write", self.key, known, found, self._times[-1] if known else now)
+        self._in_doubt = max(self._in_doubt - max(found - known, 0), 0)
+        self._times[found:] = [now] * (max(found - known, 0) + increments)
+
+
+class Register:
+    """A key that is set, each time to a new value, and deleted. None is its value when absent."""
+
+    def __init__(self, key, report, size):
+        self.key = key
+        self._report = report
+        self._values = (f"{number}:{key}".ljust(size, ".").encode() for number in itertools.count())
+        self._history = [(None, 0.0)]  # each value, and when it was acknowledged
+        self._in_doubt = []
+
+    def first_write(self):
+        return ("SET", self.key, next(self._values), "GET")
+
+    def choose(self, dice):
+        name = dice.choice(("SET", "SET", "GET", "GET", "GETDEL"))
+        return self.first_write() if name == "SET" else (name, self.key)
+
+    def learn(self, command, reply):
+        """Every command answers with the value before it, so no overwrite hides a fault."""
+        written = {"SET": command[2:3], "GETDEL": (None,), "GET": ()}[command[0]]
+        if reply is _UNKNOWN:
+            self._in_doubt += written
+            return
+        if reply != self._history[-1][0]:
+            if reply in self._in_doubt:
+                self._in_doubt.remove(reply)
+            else:
+                self._report_surprise(reply)
+            written = (reply, *written)
+        self._history += [(value, time.monotonic()) for value in written]
+
+    def _report_surprise(self, found):
+        expected = self._history[-1][0]
+        kind = "stale read" if expected and found else "lost write"
+        kind = "deleted key returned" if expected is None else kind
+        true_until = max((n for n, (v, _) in enumerate(self._history) if v == found), default=-2)
+        self._report(kind, self.key, expected, found, self._history[true_until + 1][1])
+
+
+class Checker:
+    """Use it in a `with` block, which writes every key and starts the clients. End with `audit`."""
+
+    def __init__(self, proxies, clients=2, keys=2000, value_size=32, pause=0.002, prefix="check"):
+        self.errors = []
+        self.waits = []  # one for each batch of requests
+        self.anomalies = []
+        self.acknowledged = 0
+        self._proxies = list(proxies)
+        self._pause = pause
+        self._cells = [
+            Register(f"{prefix}:{n}", self._report, value_size)
+            if n % 3
+            else Counter(f"{prefix}:{n}", self._report)
+            for n in range(keys)
+        ]
+        self._lock = threading.Lock()
+        self._stopping = threading.Event()
+        self._crashes = []
+        self._threads = [
+            threading.Thread(target=self._run, args=(self._cells[n::clients], n), daemon=True)
+            for n in range(clients)
+        ]
+
+    def __enter__(self):
+        with _Line(self._proxies[0]) as line:
+            self._exchange(line, [(cell, cell.first_write()) for cell in self._cells])
+        for thread in self._threads:
+            thread.start()
+        return self
+
+    def __exit__(self, *exception):
+        self.stop()
+
+    @property
+    def longest_wait(self):
+        return max(wait.seconds for wait in self.waits)
+
+    def wait_for_progress(self, requests=200):
+        """Until that many more requests have succeeded."""
+        goal = self.acknowledged + requests
+        wait_until(lambda: self.acknowledged >= goal or self._crashes, "the clients get on")
+
+    def stop(self):
+        self._stopping.set()
+        for thread in self._threads:
+            thread.join()
+        if self._crashes:
+            raise self._crashes.pop()
+
+    def audit(self, proxy=None):
+        """Stop, read every key back, and return all the anomalies of the whole run."""
+        self.stop()
+        unread = list(self._cells)
+
+        def read_all():
+            unread[:] = self._exchange(line, [(cell, ("GET", cell.key)) for cell in unread])
+            return not unread
+
+        with _Line(proxy or self._proxies[0]) as line:
+            wait_until(read_all, "every key can be read")
+        return self.anomalies
+
+    def _run(self, cells, seed):
+        dice, deadline = random.Random(seed), time.monotonic() + _LONGEST_RUN
+        lines = [_Line(proxy) for proxy in self._proxies * _CONNECTIONS_PER_PROXY]
+        try:
+            while not self._stopping.wait(self._pause) and time.monotonic() < deadline:
+                line, rival = dice.sample(lines, 2)
+                batch = dice.sample(cells, min(_BATCH, len(cells)))
+                began = time.monotonic()
+                # A second connection touches one of the keys too, so that workers race to move it.
+                rival.send([("EXISTS", batch[0].key)])
+                self._exchange(line, [(cell, cell.choose(dice)) for cell in batch])
+                self._decode(batch[0].key, rival.receive(1)[0])
+                self.waits.append(Wait(began, time.monotonic() - began))
+        except Exception as error:
+            self._crashes.append(error)
+        finally:
+            for line in lines:
+                line.close()
+
+    def _exchange(self, line, steps):
+        """Returns the cells whose command failed."""
+        sent = line.send([command for _, command in steps])
+        failed = []
+        for (cell, command), reply in zip(steps, line.receive(len(steps)), strict=True):
+            value = self._decode(cell.key, reply)
+            if sent:
+                cell.learn(command, value)
+            if value is _UNKNOWN:
+                failed.append(cell)
+        with self._lock:
+            self.acknowledged += len(steps) - len(failed)
+        return failed
+
+    def _decode(self, key, reply):
+        if not resp.is_error(reply):
+            return resp.decode(reply)
+        self.errors.append(Error(time.monotonic(), key, reply[1:].decode(errors="replace").strip()))
+        return _UNKNOWN
+
+    def _report(self, kind, key, expected, found, acknowledged_at):
+        self.anomalies.append(
+            Anomaly(kind, key, expected, found, time.monotonic(), acknowledged_at)
+        )
+
+
+class _Line:
+    """A connection that opens when needed, and turns its own failure into error replies."""
+
+    def __init__(self, proxy):
+        self._proxy = proxy
+        self._client = None
+        self._failure = b""
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self.close()
+
+    def send(self, commands):
+        """False if it is certain that nothing was sent."""
+        sent = False
+        try:
+            if self._client is None:
+                self._client = Client(self._proxy.port)
+                if self._proxy.password:
+                    self._client.value("AUTH", self._proxy.password)
+            sent = True
+            self._client.send(*commands)
+        except (OSError, EOFError) as error:
+            self._fail(error)
+        return sent
+
+    def receive(self, count):
+        replies = []
+        try:
+            while self._client and len(replies) < count:
+                replies.append(self._client.read())
+        except (OSError, EOFError) as error:
+            self._fail(error)
+        return replies + [self._failure] * (count - len(replies))
+
+    def close(self):
+        if self._client:
+            self._client.close()
+        self._client = None
+
+    def _fail(self, error):
+        self._failure = f"-CONNECTION to {self._proxy}: {error!r}".encode()
+        self.close()
