@@ -9,13 +9,12 @@ from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
-from workers.control.observation import Facts, Observation
+from workers.control.observation import BEHIND_SECONDS, Facts, Observation
 from workers.control.state import Group, Standing
 
 _PROMOTION_SECONDS = 2.0  # for a chosen master to answer
-_BEHIND_SECONDS = 2.0  # without a link, after which a replica is not in sync
 _MOVE_GRACE_SECONDS = 1.5  # a MIGRATE to a frozen target stops the source for its timeout
-_TOLD_TO_FOLLOW = (Standing.JOINING, Standing.DEPOSED)
+_TOLD_TO_FOLLOW = (Standing.JOINING, Standing.DEPOSED, Standing.SWITCHING)
 
 
 @dataclass(frozen=True)
@@ -24,10 +23,9 @@ class View:
     group: Group
     seen: Mapping[str, Observation]  # the master, the members, and replicas attached to the master
     down_time: float
-    lost_for: float = 0.0  # seconds since the master was last seen in good order, if it was
-    last_replid: str = ""  # as seen then
+    last_good: Observation = field(default_factory=Observation)  # of the master, in good order
     proxies_agree: bool = False  # they were just asked, and none reaches the master
-    is_source: bool = False  # of a migration
+    target_is_silent: bool = False  # of a migration that this master is the source of
     guarded: frozenset[str] = field(default_factory=frozenset)  # done for the present processes
 
     def facts(self, address: str) -> Facts | None:
@@ -57,7 +55,7 @@ class Record:
 
 @dataclass(frozen=True)
 class Guard:
-    """Make sure that replicas can sync from this run of the master alone."""
+    """Let replicas sync from this run of the master alone or, with failover off, from any."""
 
     server: str
 
@@ -88,10 +86,10 @@ def decide(view: View) -> Step | None:
     may_be_replaced = group.members and (view.down_time or group.promoting)
     if restarted and may_be_replaced and (step := _when_restarted(view, facts)):
         return step
-    if group.promoting and not facts.is_master:
-        return Crown()
     if not facts.is_master:
-        return _when_replica(view, facts)
+        # Its settings may date from before it was promoted.
+        forgot = restarted and facts.following in group.members and not facts.link_up
+        return Crown() if group.promoting or forgot else _when_replica(view, facts)
     trusted = _trusting(group, facts)
     if trusted != group:
         return Record(trusted)
@@ -109,24 +107,33 @@ def best_replica(view: View) -> str | None:
 
 
 def _is_usable(view: View, address: str, facts: Facts) -> bool:
-    group = view.group
+    """Stricter than Sentinel, which would accept the loss of ten times the down time."""
+    group, last = view.group, view.last_good.facts
+    standing = group.members[address]
     if facts.loading or facts.priority == 0:
         return False
-    if facts.replid not in (*group.lineage, view.last_replid):  # it has some other history
+    if facts.is_master and not (standing is Standing.SWITCHING or group.promoting):
         return False
-    if facts.is_master:  # a former master is up to date only while its successor has served nobody
-        return group.promoting and group.members[address] is Standing.JOINING
-    if facts.link_up:
+    if last and facts.replid == last.replid and facts.offset >= last.offset and _was_linked(facts):
         return True
-    was_recent = facts.link_down_for <= view.lost_for + 10 * max(view.down_time, 1)
-    return facts.link_down_for >= 0 and (was_recent or group.members[address] is Standing.SYNCED)
+    if facts.replid not in group.lineage or facts.offset < view.last_good.earlier_offset:
+        return False
+    # A former master is up to date for as long as its successor has served nobody.
+    if facts.is_master or standing is Standing.SWITCHING:
+        return True
+    return standing is Standing.SYNCED and _was_linked(facts)
+
+
+def _was_linked(facts: Facts) -> bool:
+    """Not so for a replica that has only loaded a snapshot, of whatever age."""
+    return facts.link_up or facts.link_down_for >= 0
 
 
 def _when_silent(view: View, seen: Observation) -> Step | None:
     if view.group.promoting:
         lost = seen.failing_for >= _PROMOTION_SECONDS
         return _fail_over(view, "was lost while it was being promoted") if lost else None
-    patience = view.down_time + view.is_source * _MOVE_GRACE_SECONDS
+    patience = view.down_time + view.target_is_silent * _MOVE_GRACE_SECONDS
     if not view.down_time or seen.failing_for < patience or seen.excused:
         return None
     step = _fail_over(view, "is down")
@@ -140,12 +147,23 @@ def _when_restarted(view: View, facts: Facts) -> Step | None:
     step = _fail_over(view, "restarted" if facts.has_data else "restarted empty")
     if isinstance(step, FailOver):
         return step
-    others = ((view.facts(address), standing) for address, standing in view.group.members.items())
-    data_elsewhere = any(
-        standing is Standing.SYNCED if theirs is None else theirs.has_data or theirs.loading
-        for theirs, standing in others
+    richer = [address for address in view.group.members if _may_have_more(view, address, facts)]
+    if not richer:
+        return None
+    return Trouble(
+        f"{step.text}; {richer[0]} may have more data, so `promote --force` or `replica remove` it"
     )
-    return step if data_elsewhere and not facts.has_data else None
+
+
+def _may_have_more(view: View, address: str, master: Facts) -> bool:
+    """Whether a sync from the restarted master could erase the best copy that is left."""
+    theirs, standing = view.facts(address), view.group.members[address]
+    if theirs is None or theirs.loading:
+        return standing.is_current or not master.has_data
+    if not master.has_data:
+        return theirs.has_data
+    is_ahead = theirs.replid in view.group.lineage and theirs.offset > master.offset
+    return is_ahead and _was_linked(theirs) and not master.logs_writes
 
 
 def _when_replica(view: View, facts: Facts) -> Step:
@@ -157,7 +175,7 @@ def _when_replica(view: View, facts: Facts) -> Step:
     return Trouble(f"master {view.master} is a replica of {facts.following}")
 
 
-def _fail_over(view: View, reason: str) -> Step:
+def _fail_over(view: View, reason: str) -> FailOver | Trouble:
     if successor := best_replica(view):
         return FailOver(successor, reason)
     return Trouble(f"master {view.master} {reason}, and it has no usable replica")
@@ -178,7 +196,7 @@ def _keep_replicas(view: View, master: Facts) -> Step | None:
     answering = {a: facts for a in group.members if (facts := view.facts(a)) and not facts.loading}
     for address, facts in answering.items():
         if _follows(view, facts, master):
-            if view.down_time and address not in view.guarded:
+            if address not in view.guarded:
                 return Guard(address)
         elif group.members[address] in _TOLD_TO_FOLLOW or (
             view.down_time and _strayed(view, facts)
@@ -216,15 +234,19 @@ def _standing(view: View, address: str, master: Facts) -> Standing | None:
     seen = view.seen.get(address, Observation())
     facts = seen.facts
     if facts is None:
-        is_late = was is Standing.SYNCED and seen.failing_for >= _BEHIND_SECONDS
-        return Standing.BEHIND if is_late else was
+        lapsed = {Standing.SYNCED: Standing.BEHIND, Standing.SWITCHING: Standing.JOINING}
+        return lapsed[was] if was in lapsed and seen.failing_for >= BEHIND_SECONDS else was
     if not _follows(view, facts, master):
         same_port = facts.following.rpartition(":")[2] == view.master.rpartition(":")[2]
         maybe_ours = facts.loading or (same_port and not facts.link_up)
         if was in _TOLD_TO_FOLLOW:
             return was
         return Standing.BEHIND if maybe_ours and (was or address in master.replicas) else None
+    # A link that is cut counts as up for a minute, so only the offset tells.
+    keeps_up = facts.offset >= view.seen[view.master].earlier_offset
+    if not keeps_up or facts.loading or facts.replid not in view.group.lineage:
+        return Standing.BEHIND
     if facts.link_up and facts.replid == master.replid:
         return Standing.SYNCED
-    blinked = was is Standing.SYNCED and 0 <= facts.link_down_for < _BEHIND_SECONDS
-    return Standing.SYNCED if blinked else Standing.BEHIND
+    blinked = was is Standing.SYNCED and 0 <= facts.link_down_for < BEHIND_SECONDS
+    return was if blinked or was is Standing.SWITCHING else Standing.BEHIND

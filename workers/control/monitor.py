@@ -3,25 +3,45 @@
 import asyncio
 import math
 import time
+from collections import deque
 from collections.abc import Iterable
 
 from core.resp import ReplyError, parse_info
 from workers.control.bell import Bell
 from workers.control.errors import NotLeading
-from workers.control.observation import Facts, Observation, read_facts
+from workers.control.observation import BEHIND_SECONDS, Facts, Observation, read_facts
 from workers.control.servers import Server, Servers, Unreachable
 
 _LATE_SECONDS = 0.5
+_LONGEST_TICK_SECONDS = 0.2
 _FULL_INFO_SECONDS = 1.0  # with 1024 databases it is too dear for every probe
 _QUICK_INFO = [("INFO", "server"), ("INFO", "replication"), ("INFO", "persistence")]
 
 
+class WakingClock:
+    """Stops while this process stands still, so that no server is blamed for that silence.
+
+    It must be read several times in `_LONGEST_TICK_SECONDS`, as the supervisor's round does.
+    """
+
+    def __init__(self) -> None:
+        self._read_at = self._now = time.monotonic()
+
+    def now(self) -> float:
+        previous, self._read_at = self._read_at, time.monotonic()
+        self._now += min(self._read_at - previous, _LONGEST_TICK_SECONDS)
+        return self._now
+
+
 class Probe:
-    def __init__(self, server: Server, interval: float, news: Bell) -> None:
+    def __init__(self, server: Server, interval: float, news: Bell, clock: WakingClock) -> None:
         self.info: dict[str, str] = {}  # the latest, however old
         self.excused_until = -math.inf
         self._server = server
         self._news = news
+        self._clock = clock
+        self._offsets: deque[tuple[float, int]] = deque()
+        self._earlier_offset = 0
         self._turn = asyncio.Lock()
         self._facts: Facts | None = None
         self._full_at = -math.inf
@@ -30,10 +50,11 @@ class Probe:
         self._task = asyncio.create_task(self._run(interval))
 
     def observation(self) -> Observation:
-        now = time.monotonic()
+        now = self._clock.now()
         failing_for = 0.0 if self._unanswered_since is None else now - self._unanswered_since
         facts = self._facts if failing_for < _LATE_SECONDS else None
-        return Observation(facts, failing_for, self._silent and now < self.excused_until)
+        excused = self._silent and time.monotonic() < self.excused_until
+        return Observation(facts, failing_for, excused, self._earlier_offset)
 
     def stop(self) -> None:
         self._task.cancel()
@@ -41,7 +62,7 @@ class Probe:
 
     async def look(self, full: bool) -> None:
         async with self._turn:
-            self._unanswered_since = self._unanswered_since or time.monotonic()
+            self._unanswered_since = self._unanswered_since or self._clock.now()
             try:
                 await self._read(full or time.monotonic() - self._full_at > _FULL_INFO_SECONDS)
                 self._unanswered_since, self._silent = None, True
@@ -56,7 +77,7 @@ class Probe:
     async def _read(self, full: bool) -> None:
         if not full:
             quick = parse_info(b"".join(await self._server.pipeline(_QUICK_INFO)))
-            full = quick["run_id"] != self.info.get("run_id")
+            full = any(quick[name] != self.info.get(name) for name in ("run_id", "loading"))
             lasting = {k: v for k, v in self.info.items() if not k.startswith(("slave", "master_"))}
             self.info = lasting | quick
         if full:
@@ -64,6 +85,16 @@ class Probe:
             self.info = await self._server.info()
             self._full_at = time.monotonic()
         self._facts = read_facts(self.info)
+        self._note_offset(self._facts.offset)
+
+    def _note_offset(self, offset: int) -> None:
+        now, offsets = self._clock.now(), self._offsets
+        if offsets and offset < offsets[-1][1]:  # another history has begun
+            offsets.clear()
+            self._earlier_offset = 0
+        offsets.append((now, offset))
+        while now - offsets[0][0] >= BEHIND_SECONDS:
+            self._earlier_offset = offsets.popleft()[1]
 
     async def _run(self, interval: float) -> None:
         while True:
@@ -76,6 +107,7 @@ class Monitor:
         self.news = Bell()
         self.probes: dict[str, Probe] = {}
         self._servers = servers
+        self._clock = WakingClock()
         self._interval = min(max(down_time / 10, 0.1), 0.25)
 
     def watch(self, addresses: Iterable[str]) -> None:
@@ -84,7 +116,8 @@ class Monitor:
         for address in self.probes.keys() - wanted:
             self.probes.pop(address).stop()
         for address in wanted - self.probes.keys():
-            self.probes[address] = Probe(self._servers.connect(address), self._interval, self.news)
+            server = self._servers.connect(address)
+            self.probes[address] = Probe(server, self._interval, self.news, self._clock)
 
     def observation(self, address: str) -> Observation:
         return self.probes[address].observation() if address in self.probes else Observation()

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from core.address import join_address
 from core.resp import parse_info_record, parse_keyspace
 
+BEHIND_SECONDS = 2.0  # a replica that lacks older writes than these is not in sync
 _EMPTY_AOF_BYTES = 200
 
 
@@ -33,6 +34,7 @@ class Observation:
     facts: Facts | None = None  # None unless its latest probe was answered in full
     failing_for: float = 0.0  # seconds since the first probe that got no sign of life
     excused: bool = False  # a move of keys may be what keeps it silent
+    earlier_offset: int = 0  # that it had BEHIND_SECONDS ago
 
 
 def read_facts(info: dict[str, str]) -> Facts:

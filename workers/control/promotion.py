@@ -17,7 +17,7 @@ from workers.control.supervisor import Supervisor, succeeded
 
 _APPROACH_SECONDS = 10.0  # to catch up while clients go on
 _MEET_SECONDS = 1.5  # to catch up while they wait
-_PAUSE_MILLISECONDS = 5000
+_PAUSE_MILLISECONDS = 3000  # should this process die, the pause ends before requests time out
 _SETTLE_SECONDS = 5.0
 
 
@@ -37,7 +37,7 @@ async def promote(
                     await master.call("CLIENT", "PAUSE", _PAUSE_MILLISECONDS, "WRITE")
                     facts = await _catch_up(master, replica, _MEET_SECONDS)
                     await commit(
-                        lambda state: _promoted(state, old, new, facts, who, Standing.JOINING)
+                        lambda state: _promoted(state, old, new, facts, who, Standing.SWITCHING)
                     )
                 except (ReplyError, Refused):
                     with contextlib.suppress(ReplyError, Refused):
@@ -113,8 +113,6 @@ def _master(cluster: Cluster, address: str) -> str:
 
 
 def _promoted(state: State, old: str, new: str, facts: Facts, who: str, fate: Standing) -> State:
-    if old not in state.groups:
-        raise Refused(f"{old} is no longer a master")
     text = f"{new} replaces master {old}" + (", by force" if fate is Standing.DEPOSED else "")
     return succeeded(state, old, new, facts, fate).noting(who, "promote", text)
 
@@ -153,5 +151,6 @@ async def _crowned(cluster: Cluster, new: str) -> None:
 
 def _all_follow(cluster: Cluster, master: str) -> bool:
     group = cluster.state.groups.get(master)
-    waiting = (a for a, s in (group.members if group else {}).items() if s is Standing.JOINING)
+    members = group.members if group else {}
+    waiting = (a for a, s in members.items() if s in (Standing.JOINING, Standing.SWITCHING))
     return all(cluster.monitor.observation(address).failing_for > 1 for address in waiting)

@@ -46,6 +46,14 @@ async def log_in_as(replica: Server, user: str, password: str) -> None:
     await _if_permitted(replica, "CONFIG", "SET", "masterauth", secret)
 
 
+async def unguard(replica: Server, password: str) -> None:
+    """Undo `log_in_as`, and leave a `masteruser` of the operator's alone."""
+    setting = await _if_permitted(replica, "CONFIG", "GET", "masteruser")
+    if setting and text(setting[1] or b"").startswith(_USER_PREFIX):
+        await log_in_as(replica, "", password)
+        await _remember(replica)
+
+
 async def _remember(server: Server) -> None:
     """Keep the role over a restart, if the server has a file that it may write."""
     with contextlib.suppress(ReplyError):

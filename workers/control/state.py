@@ -33,8 +33,14 @@ class Job(msgspec.Struct, frozen=True):
 class Standing(StrEnum):
     JOINING = "joining"  # still to be told to follow the master
     DEPOSED = "deposed"  # the same, for a failed master, which may have clients
+    SWITCHING = "switching"  # was in sync when the master changed, and has no link to it yet
     BEHIND = "behind"
     SYNCED = "synced"
+
+    @property
+    def is_current(self) -> bool:
+        """It lacks the last moments at most. Moves of keys wait for it, and it may take over."""
+        return self in (Standing.SYNCED, Standing.SWITCHING)
 
 
 class Group(msgspec.Struct, frozen=True):
@@ -103,7 +109,7 @@ class State(msgspec.Struct, frozen=True, kw_only=True):
             replicas={
                 master: synced
                 for master, group in groups.items()
-                if (synced := tuple(a for a, s in group.members.items() if s is Standing.SYNCED))
+                if (synced := tuple(a for a, s in group.members.items() if s.is_current))
             },
             run_ids={
                 m: g.run_id for m, g in groups.items() if pin_run_ids and g.members and g.run_id

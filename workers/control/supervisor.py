@@ -3,7 +3,6 @@
 import asyncio
 import dataclasses
 import logging
-import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import NoReturn
@@ -24,7 +23,7 @@ from workers.control.decide import (
     decide,
 )
 from workers.control.errors import Refused
-from workers.control.observation import Facts
+from workers.control.observation import Facts, Observation
 from workers.control.spares import Borrow, find_spare
 from workers.control.state import Group, Standing, State
 from workers.control.stores.base import SELF
@@ -42,7 +41,7 @@ class Supervisor:
         self.troubles: dict[str, str] = {}  # by master
         self._cluster = cluster
         self._busy: set[str] = set()  # servers of the groups that are in the middle of a step
-        self._last_good: dict[str, tuple[float, Facts]] = {}
+        self._last_good: dict[str, Observation] = {}  # by master
         self._users: dict[str, str] = {}  # by the master's run_id
         self._guarded: dict[str, tuple[str, str]] = {}  # the server's run_id, and its master's
 
@@ -53,6 +52,7 @@ class Supervisor:
                 views = {master: self.view(master) for master in cluster.state.groups}
                 cluster.monitor.watch(address for view in views.values() for address in view.seen)
                 self.troubles = {m: text for m, text in self.troubles.items() if m in views}
+                self._last_good = {m: view.last_good for m, view in views.items()}
                 for view in views.values():
                     if self._busy.isdisjoint(view.seen) and (step := self._next_step(view, views)):
                         self._busy.update(view.seen)
@@ -74,14 +74,13 @@ class Supervisor:
             news.ring()
 
     def view(self, master: str) -> View:
-        cluster, now = self._cluster, time.monotonic()
-        group = cluster.state.groups[master]
-        facts = cluster.monitor.observation(master).facts
-        if facts and facts.is_master and facts.run_id == group.run_id:
-            self._last_good[master] = (now, facts)
-        good_at, good = self._last_good.get(master, (now, None))
-        good = good if good and good.run_id == group.run_id else None
-        attached = (a for a in (facts.replicas if facts else ()) if a not in cluster.state.groups)
+        cluster = self._cluster
+        group, good = cluster.state.groups[master], cluster.monitor.observation(master)
+        facts = good.facts
+        if not (facts and facts.is_master and facts.run_id == group.run_id):
+            good = self._last_good.get(master, Observation())
+        # One that is on its way to another group must not be found here again.
+        attached = (a for a in (facts.replicas if facts else ()) if not cluster.state.group_of(a))
         seen = {a: cluster.monitor.observation(a) for a in (master, *group.members, *attached)}
         guarded = (
             address
@@ -94,9 +93,11 @@ class Supervisor:
             group=group,
             seen=seen,
             down_time=cluster.settings.redis_down_time,
-            lost_for=now - good_at if good else 0.0,
-            last_replid=good.replid if good else "",
-            is_source=any(span.source == master for span in cluster.state.topology.ranges),
+            last_good=good,
+            target_is_silent=any(
+                cluster.monitor.observation(target).facts is None
+                for target in _targets(cluster.state, master)
+            ),
             guarded=frozenset(guarded),
         )
 
@@ -123,10 +124,13 @@ class Supervisor:
     async def _perform(self, view: View, step: Step | Borrow) -> None:
         cluster = self._cluster
         match step:
-            case AskProxies():
-                await self._fail_over_if_agreed(view)
-            case FailOver():
-                await self._fail_over(view, step)
+            case AskProxies() if objection := await self._objection(view.master):
+                text = f"master {view.master} is silent, but {objection}"
+                if self.troubles.get(view.master) != text:
+                    await self._perform(view, Trouble(text))
+                await asyncio.sleep(_RETRY_SECONDS)
+            case AskProxies() | FailOver():
+                await self._fail_over(view, proxies_agree=isinstance(step, AskProxies))
             case Crown():
                 await cluster.rollout.votes(_SWITCH_SECONDS)
                 with cluster.servers.connect(view.master, _STEP_SECONDS) as server:
@@ -149,28 +153,27 @@ class Supervisor:
                 self.troubles[view.master] = step.text
                 await cluster.note(SELF, "trouble", step.text)
 
-    async def _fail_over_if_agreed(self, view: View) -> None:
-        cluster, question = self._cluster, [view.master, _ASK_SECONDS]
+    async def _objection(self, master: str) -> str:
+        """Why the proxies' word does not allow a failover."""
+        cluster, question = self._cluster, [master, _ASK_SECONDS]
         answers = await cluster.proxies.ask_all("reaches", question, _ASK_SECONDS + 0.1)
         if witnesses := [name for name, reaches in answers.items() if reaches]:
-            text = f"master {view.master} is silent, but proxy {witnesses[0]} vouches for it"
-            if self.troubles.get(view.master) != text:
-                await self._perform(view, Trouble(text))
-            await asyncio.sleep(_RETRY_SECONDS)
-            return
-        await cluster.monitor.refresh(view.group.members, _SWITCH_SECONDS)
-        view = dataclasses.replace(self.view(view.master), proxies_agree=True)
-        if isinstance(step := decide(view), FailOver):
-            await self._fail_over(view, step)
+            return f"proxy {witnesses[0]} vouches for it"
+        # Then it may be this process that is cut off, and no proxy would hear of a new master.
+        return "no proxy can be asked" if cluster.state.proxies and not answers else ""
 
-    async def _fail_over(self, view: View, step: FailOver) -> None:
-        successor = view.facts(step.successor)
+    async def _fail_over(self, view: View, proxies_agree: bool) -> None:
+        """Decide once more, with the replicas' last offsets."""
+        await self._cluster.monitor.refresh(view.group.members, _SWITCH_SECONDS)
+        if view.master not in self._cluster.state.groups:
+            return
+        view = dataclasses.replace(self.view(view.master), proxies_agree=proxies_agree)
+        if not isinstance(step := decide(view), FailOver):
+            return
+        successor, last = view.facts(step.successor), view.last_good.facts
         assert successor is not None
         text = f"{step.successor} replaces master {view.master}, which {step.reason}"
-        if (
-            view.last_replid
-            and (missing := self._last_good[view.master][1].offset - successor.offset) > 0
-        ):
+        if last and (missing := last.offset - successor.offset) > 0:
             text += f"; it lacks at least {missing} bytes of the replication stream"
         await self._cluster.store.update(
             lambda state: succeeded(
@@ -186,8 +189,10 @@ class Supervisor:
         )
         assert facts is not None
         with self._cluster.servers.connect(address, _STEP_SECONDS) as server:
-            if address != view.master:
-                await replication.log_in_as(server, self._users.get(run_id, ""), password)
+            if address != view.master and (user := self._users.get(run_id)):
+                await replication.log_in_as(server, user, password)
+            elif address != view.master:
+                await replication.unguard(server, password)
             elif (await server.info("server"))["run_id"] == run_id:  # not one that just restarted
                 self._users[run_id] = await replication.create_user(server, run_id, password)
             else:
@@ -207,14 +212,17 @@ class Supervisor:
 
 def succeeded(state: State, old: str, new: str, facts: Facts, fate: Standing) -> State:
     """The state in which `new` is to be the master of `old`'s group."""
+    if old not in state.groups:
+        raise Refused(f"{old} is no longer a master")
     group = state.groups[old]
-    members = {
-        address: standing if standing is Standing.DEPOSED else Standing.JOINING
-        for address, standing in group.members.items()
-        if address != new
-    }
+    becomes = {Standing.SYNCED: Standing.SWITCHING, Standing.BEHIND: Standing.JOINING}
+    members = {a: becomes.get(was, was) for a, was in group.members.items() if a != new}
     chosen = Group(facts.run_id, (facts.replid,), {**members, old: fate}, promoting=True)
     return state.with_member(old, new, None).renaming(old, new).with_group(new, chosen)
+
+
+def _targets(state: State, source: str) -> set[str]:
+    return {span.master for span in state.topology.ranges if span.source == source}
 
 
 def _recorded(state: State, view: View, group: Group) -> State:

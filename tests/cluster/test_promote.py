@@ -1,0 +1,156 @@
+"""`promote`, `replica add` and `replica remove`."""
+
+import pytest
+
+from tests.support.checker import Checker
+from tests.support.config_server import Refused
+from tests.support.faults import (
+    both_faults,
+    inflict,
+    load,
+    read_when_served,
+    refusal,
+    revive,
+    role,
+    standings,
+    wait_for_group,
+    write_replicated,
+)
+from tests.support.waiting import wait_until
+
+
+def promote(new, old):
+    return f"promote {new.address} as {old.address}"
+
+
+@pytest.mark.parametrize(
+    ("layout", "password", "down_time"), [("db-per-slot", None, 60), ("flat", "secret", 0)]
+)
+def test_promotions_under_load_cause_no_error_and_no_loss(lab, layout, password, down_time):
+    cluster = lab.start_steered(
+        layout,
+        groups=1,
+        replicas=2,
+        proxies=2,
+        workers=2,
+        backend_password=password,
+        redis_down_time=down_time,
+    )
+    ring = [*cluster.servers, *cluster.replicas[cluster.servers[0]]]
+    with Checker(cluster.proxies, clients=3, keys=300, pause=0) as checker:
+        for _ in range(4):
+            checker.wait_for_progress()
+            old, ring = ring[0], [*ring[1:], ring[0]]
+            cluster.ctl(promote(ring[0], old))
+            wait_for_group(cluster.config, ring[0], ring[1:])
+        assert checker.audit() == []
+    assert checker.errors == []
+    assert len(cluster.config.history("promote")) == 4
+
+
+def test_what_promote_and_replica_refuse_and_do(lab):
+    cluster = lab.start_steered(replicas=1, spares=1, backend_password="secret")
+    config, (master, other), (spare,) = cluster.config, cluster.servers, cluster.spares
+    (replica,), (foreign,) = cluster.replicas.values()
+    assert "not a replica in sync" in refusal(config, promote(foreign, master))
+    assert "not a replica in sync" in refusal(config, promote(other, master))
+    assert "not the master" in refusal(config, promote(master, replica))
+    assert "in good order" in refusal(config, promote(replica, master) + " --force")
+    assert "already in the group" in refusal(
+        config, "replica", "add", foreign.address, master.address
+    )
+    assert "not a replica" in refusal(config, "replica", "remove", master.address)
+
+    key, add = cluster.key_on(master), f"replica add {spare.address} {master.address}"
+    cluster.proxy.value("SET", key, "kept")
+    spare.value("SET", "precious", 1)
+    assert "holds keys" in refusal(config, add)
+    spare.value("FLUSHALL")
+    spare.value("CONFIG", "SET", "masterauth", "")
+    config.ctl(add)
+    wait_for_group(config, master, [replica, spare])
+
+    config.ctl("replica", "remove", replica.address)
+    assert (role(replica), replica.stored()) == ("master", master.stored())
+    assert replica.value("CONFIG", "GET", "masteruser")[1] == b""
+    done = config.run_ctl(*promote(spare, master).split())
+    assert done.stdout.endswith("Promote Success!\n")
+    wait_for_group(config, spare, [master])
+    assert cluster.proxy.value("GET", key) == b"kept"
+
+
+def test_a_promotion_that_cannot_finish_changes_nothing(lab):
+    cluster = lab.start_steered(groups=1, replicas=1)
+    (master,), ((replica,),) = cluster.servers, cluster.replicas.values()
+    with load(cluster) as checker:
+        order = _begin_and_stall(cluster, replica, master)
+        replica.kill()
+        cluster.proxy.thaw()
+        with pytest.raises(Refused, match="cannot reach"):
+            order.result()
+        checker.wait_for_progress()
+        assert checker.audit() == []
+    assert checker.errors == []
+    assert list(standings(cluster.config)) == [master.address]
+
+
+@both_faults
+@pytest.mark.parametrize("stored", [False, True], ids=["before-commit", "after-commit"])
+def test_the_config_server_fails_half_way(lab, fault, stored):
+    cluster = lab.start_steered(groups=1, replicas=1)
+    config, (master,), ((replica,),) = cluster.config, cluster.servers, cluster.replicas.values()
+    with load(cluster) as checker:
+        if stored:
+            replica.value("ACL", "SETUSER", "default", "-replicaof")
+            config.begin(promote(replica, master))
+            config.wait_for_log("Crown failed")
+            inflict(fault, config)
+            replica.value("ACL", "SETUSER", "default", "+replicaof")
+        else:
+            _begin_and_stall(cluster, replica, master)
+            inflict(fault, config)
+            cluster.proxy.thaw()
+        revive(fault, config)
+        checker.wait_for_progress()
+        if stored or cluster.master_of("k") is replica:  # one that was only frozen may carry on
+            master, replica = replica, master
+        wait_for_group(config, master, [replica])
+        assert checker.audit() == []
+
+
+def test_the_old_master_stays_if_the_new_one_dies_before_it_is_told(lab):
+    cluster = lab.start_steered(groups=1, replicas=1)
+    config, (master,), ((replica,),) = cluster.config, cluster.servers, cluster.replicas.values()
+    replica.value("ACL", "SETUSER", "default", "-replicaof")
+    with load(cluster) as checker:
+        order = config.begin(promote(replica, master))
+        config.wait_for_log("Crown failed")
+        replica.kill()
+        with pytest.raises(Refused, match=replica.address):
+            order.result()
+        checker.wait_for_progress()
+        assert checker.audit() == []
+    assert cluster.master_of("k") is master
+
+
+def test_with_failover_off_only_force_replaces_a_dead_master(lab):
+    cluster = lab.start_steered(groups=1, replicas=1, redis_down_time=0)
+    config, (master,), ((replica,),) = cluster.config, cluster.servers, cluster.replicas.values()
+    write_replicated(cluster, master, "k", "kept")
+    assert master.value("ACL", "USERS") == [b"default"]
+    master.kill()
+    wait_until(lambda: not config.ctl("group")["groups"][0]["master"]["up"], "it is missed")
+    assert "cannot reach" in refusal(config, promote(replica, master))
+    config.ctl(promote(replica, master) + " --force")
+    assert read_when_served(cluster.proxy, "k") == b"kept"
+    master.start()
+    wait_for_group(config, replica, [master])
+    assert config.history("failover") == []
+
+
+def _begin_and_stall(cluster, new, old):
+    """The promotion waits for the vote of the proxy's master process, which is frozen."""
+    cluster.proxy.freeze()
+    order = cluster.config.begin(promote(new, old))
+    order.wait_for_line("update to")
+    return order

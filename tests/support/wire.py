@@ -1,0 +1,89 @@
+"""A stretch of network that a test can cut, with no need for root."""
+
+import contextlib
+import socket
+import threading
+
+import psutil
+
+from tests.support.ports import HOST, free_port
+
+
+class Wire:
+    """Passes TCP from its own loopback port to `target`, another. Add it to a lab.
+
+    While it is cut, bytes wait and nobody is told, as when packets are dropped.
+    """
+
+    def __init__(self, directory, target):
+        self.port = free_port()
+        self.address = f"{HOST}:{self.port}"
+        self.mute_after = None  # bytes: a request that holds them arrives, and no reply after it
+        self._target = target
+        self._requests, self._replies = threading.Event(), threading.Event()
+        self._sockets = [socket.create_server((HOST, self.port))]
+        self.mend()
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def cut(self, only_from=None):
+        """For everyone, or for the process with that id."""
+        self._only_from = only_from
+        self._requests.clear()
+        self._replies.clear()
+
+    def mend(self):
+        self.mute_after = self._only_from = None
+        self._requests.set()
+        self._replies.set()
+
+    def close(self):
+        _hang_up(*self._sockets)
+        self.mend()
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            while True:
+                near, _ = self._sockets[0].accept()
+                threading.Thread(target=self._serve, args=(near,), daemon=True).start()
+
+    def _serve(self, near):
+        far = socket.socket()
+        self._sockets += [near, far]
+        with contextlib.suppress(OSError):
+            port = near.getpeername()[1]
+            self._wait(self._requests, port)
+            far.connect((HOST, self._target))
+            for sock in (near, far):
+                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            back = (far, near, self._replies, port)
+            threading.Thread(target=self._pass_on, args=back, daemon=True).start()
+            self._pass_on(near, far, self._requests, port)
+        _hang_up(near, far)
+
+    def _pass_on(self, source, sink, is_open, port):
+        with contextlib.suppress(OSError):
+            while data := source.recv(2**16):
+                self._wait(is_open, port)
+                if self.mute_after and self.mute_after in data:
+                    self._replies.clear()
+                sink.sendall(data)
+        self._wait(is_open, port)
+        _hang_up(source, sink)
+
+    def _wait(self, is_open, port):
+        pid = self._only_from
+        if not is_open.is_set() and (pid is None or port in _ports_of(pid)):
+            is_open.wait()
+
+
+def _ports_of(pid):
+    with contextlib.suppress(psutil.Error):
+        return {connection.laddr.port for connection in psutil.Process(pid).net_connections("tcp4")}
+    return set()
+
+
+def _hang_up(*sockets):
+    for sock in sockets:
+        with contextlib.suppress(OSError):
+            sock.shutdown(socket.SHUT_RDWR)  # unlike `close`, this wakes a thread that reads
+        sock.close()
