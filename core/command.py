@@ -9,6 +9,7 @@ from mypy_extensions import i64
 class Route(StrEnum):
     KEY = "key"
     SPLIT = "split"
+    BLOCK = "block"
     ANY = "any"
     ALL = "all"
     PROXY = "proxy"

@@ -18,6 +18,7 @@ their replies cannot be merged, the client gets the first master's.
 _ROUTES = {
     Route.KEY: "On the master of its keys",
     Route.SPLIT: "Split by slot and merged; one error if a part fails",
+    Route.BLOCK: "On the master of its keys; it may wait",
     Route.ANY: "On any one master",
     Route.ALL: "On every master",
     Route.PROXY: "By the proxy",

@@ -72,3 +72,15 @@ def _stream_keys(args: list[bytes]) -> Iterable[int]:
         if name == b"streams" and not odd:
             return range(at + 1, at + 1 + count)
     return []
+
+
+def with_keys(keys: str, args: list[bytes], kept: list[int]) -> list[bytes]:
+    """The request with only the keys at the positions `kept`. Its keys must stand in one run."""
+    every = key_positions(keys, args)
+    step = 2 if keys.endswith("/2") else 1
+    before, after = args[: every[0]], args[every[-1] + step :]
+    if keys.startswith("count@"):
+        before[-1] = b"%d" % len(kept)
+    if keys == "streams":
+        after = [args[at + len(every)] for at in kept]
+    return [*before, *(word for at in kept for word in args[at : at + step]), *after]

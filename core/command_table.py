@@ -18,7 +18,6 @@ REASONS = {
     "replication": "it would change which server is the master behind the proxy's back",
     "cluster": "the proxy is one server to its clients, not a Redis Cluster",
     "keyless": "it names no key, so the proxy cannot choose a server",
-    "unbuilt": "the proxy does not support it yet",
 }
 _UNSAFE_FLAGS = {b"blocking": "shared", b"pubsub": "shared", b"admin": "admin"}
 
@@ -55,6 +54,12 @@ class CommandTable:
         if not command.accepts(len(args)):
             raise wrong_arity(command.name)
         return command
+
+    def named(self, name: bytes) -> Command | None:
+        return self._commands.get(name.lower())
+
+    def is_listed_as_allowed(self, command: Command) -> bool:
+        return not self._allow.isdisjoint({command.name, command.name.partition("|")[0]})
 
     def may_exist(self, name: bytes) -> bool:
         """Whether a name that `find` does not know looks like a command that a server has."""

@@ -38,6 +38,7 @@ class Routes(Message, frozen=True):
     topology: Topology
     held: tuple[tuple[int, int], ...] = ()  # inclusive ranges of slots
     log_level: int | None = None
+    joining: tuple[str, ...] = ()  # masters that are about to get their first slots
 
     @property
     def held_slots(self) -> frozenset[int]:

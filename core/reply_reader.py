@@ -15,6 +15,7 @@ from core.resp import ProtocolError
 _LF: Final = 10
 _MINUS: Final = 45
 _BANG: Final = 33
+_PUSH: Final = 62
 _ZERO: Final = 48
 _PLUS_OK_CR: Final = 0x0D4B4F2B
 _MIN_PIECE: Final = 4096
@@ -44,6 +45,7 @@ class ReplyReader:
     def __init__(self) -> None:
         self.reply = b""
         self.is_error = False
+        self.is_push = False
         self.unwrap = False  # set it to get the next aggregate's elements as separate replies
         self._buffer = b""
         self._start: i64 = 0
@@ -82,6 +84,7 @@ class ReplyReader:
             if not self._begun:
                 self._begun = True
                 self.is_error = kind in (_MINUS, _BANG)
+                self.is_push = kind == _PUSH
             newline = at
             while newline < size and buffer[newline] != _LF:
                 newline += 1

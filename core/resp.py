@@ -1,5 +1,6 @@
 """RESP values and their bytes, for whatever the proxy says or asks by itself."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, Final
 
@@ -114,3 +115,15 @@ def parse_keyspace(info: dict[str, str]) -> dict[int, dict[str, int]]:
         for name, value in info.items()
         if name.startswith("db") and name[2:].isdigit()
     }
+
+
+def null_array(protocol: int) -> bytes:
+    return b"_\r\n" if protocol == 3 else b"*-1\r\n"
+
+
+def is_null(reply: bytes) -> bool:
+    return reply in (b"_\r\n", b"*-1\r\n", b"$-1\r\n")
+
+
+def glob_escaped(literal: bytes) -> bytes:
+    return re.sub(rb"[][*?\\]", rb"\\\g<0>", literal)

@@ -28,6 +28,7 @@ from core.settings_values import (
     Size,
     Switch,
     Text,
+    one_of,
     read,
     whole_number,
 )
@@ -72,6 +73,7 @@ class ProxySettings(Settings, frozen=True, kw_only=True):
     password: Secret = ""
     allow_commands: Commands = ()
     deny_commands: Commands = ()
+    cross_group: Annotated[str, one_of("split", "refuse")] = "split"
     backend_timeout: Seconds = 5.0
     shutdown_timeout: Seconds = 10.0
     max_value_size: Size = 512 * 2**20

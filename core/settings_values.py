@@ -41,6 +41,16 @@ def whole_number(least: int, most: int) -> Callable[[Entry], int]:
     return reader
 
 
+def one_of(*choices: str) -> Callable[[Entry], str]:
+    def reader(entry: Entry) -> str:
+        text = entry.text().strip()
+        if text.lower() not in choices:
+            raise ValueError(f"{text!r} is not one of {', '.join(choices)}")
+        return text.lower()
+
+    return reader
+
+
 def _size(entry: Entry) -> int:
     text = entry.text().strip()
     match = re.fullmatch(r"([0-9]{1,30}(?:_[0-9]{3})*)\s*([kmg]?b?)", text.lower())

@@ -17,7 +17,7 @@ from workers.control import replication
 from workers.control.bell import Bell
 from workers.control.cluster import Cluster
 from workers.control.errors import Refused
-from workers.control.preflight import check_copying, check_transfers, check_vacant
+from workers.control.preflight import check_copying, check_transfers, check_vacant, copy_functions
 from workers.control.progress import Progress
 from workers.control.state import Job, State
 from workers.control.stores.base import SELF
@@ -118,7 +118,10 @@ class Migration:
         cluster = self._cluster
         await check_vacant(cluster, transfer)
         await cluster.monitor.news.until(lambda: self._knows_replicas(transfer.target), 2)
-        await self._route(transfer.slots, transfer.target, transfer.source)
+        async with cluster.rollout.holding(transfer.slots, self.progress.say) as commit:
+            await copy_functions(cluster, transfer)  # no FUNCTION LOAD runs while slots are held
+            await commit(_routing(transfer.slots, transfer.target, transfer.source))
+        self.progress.problem = ""
         self._is_new = False
         self.progress.say("Setslot Success! Migrate...")
         log.info("moving %s from %s to %s", describe_slots(transfer.slots), *transfer[:2])

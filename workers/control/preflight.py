@@ -68,6 +68,17 @@ async def check_copying(cluster: Cluster, source: str, target: str) -> None:
             raise Refused(f"for {source}, the address {target} leads to another server")
 
 
+async def copy_functions(cluster: Cluster, transfer: Transfer) -> None:
+    """Libraries of functions do not move with keys."""
+    connect = cluster.servers.connect
+    with connect(transfer.source) as source, connect(transfer.target) as target:
+        listing = (await source.pipeline([("FUNCTION", "LIST")], strict=False))[0]
+        if listing and "unknown command" not in str(listing)[:40]:  # Redis 6.2 has none
+            await target.call(
+                "FUNCTION", "RESTORE", await source.call("FUNCTION", "DUMP"), "REPLACE"
+            )
+
+
 async def _check_role(cluster: Cluster, transfer: Transfer, target: Inspected) -> None:
     name = await known_as(cluster, transfer.target)
     if name != transfer.target:

@@ -6,7 +6,7 @@ import itertools
 import logging
 import time
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from typing import Any
 
 from core.address import is_loopback, join_address, split_address
@@ -33,7 +33,8 @@ from workers.control.bell import Bell
 
 log = logging.getLogger(__name__)
 
-Topics = dict[str, Callable[[Any], Awaitable[Any]]]
+_RELAYED_TOPICS = ("script", "forget scripts")  # what one proxy may ask the others
+_MAX_RELAYING = 1024
 _RECENT = 3 * PULSE_SECONDS
 
 
@@ -75,7 +76,7 @@ class Proxies:
     def __init__(self, password: str) -> None:
         self.links: dict[str, ProxyLink] = {}
         self.news = Bell()  # rings when a proxy comes, goes or votes
-        self.topics: Topics = {}
+        self._relaying: set[asyncio.Task[None]] = set()
         self.on_term: Callable[[int], None] = lambda term: None
         self._password = password
         self._ids = itertools.count(1)
@@ -134,6 +135,9 @@ class Proxies:
                 del self.links[link.name]
             self.news.ring()
 
+    async def _relay(self, asker: ProxyLink, number: int, topic: str, detail: Any) -> None:
+        asker.tell(Answer(number, list((await self.ask_all(topic, detail, 1)).values())))
+
     def _judge(self, link: ProxyLink) -> str:
         hello, namesake = link.hello, self.links.get(link.name)
         if hello.protocol != PROTOCOL:
@@ -154,6 +158,11 @@ class Proxies:
                 return
             case Answer() if message.id in link.answers and not link.answers[message.id].done():
                 link.answers[message.id].set_result(message.value)
+            case Ask(topic="ask proxies", detail=[topic, detail]) if topic in _RELAYED_TOPICS:
+                if len(self._relaying) < _MAX_RELAYING:
+                    task = asyncio.create_task(self._relay(link, message.id, topic, detail))
+                    self._relaying.add(task)
+                    task.add_done_callback(self._relaying.discard)
             case Hello():
                 link.hello = message
                 self.on_term(message.term)

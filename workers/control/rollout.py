@@ -58,8 +58,9 @@ class Rollout:
         state, routes = self._store.state, self._routes
         promoting = (master for master, group in state.groups.items() if group.promoting)
         held = self._held.union(*map(state.topology.slots_using, promoting))
+        joining = tuple(master for master in state.groups if master not in state.topology.masters)
         wanted = Routes(
-            routes.term, routes.serial, state.topology, tuple(spans(held)), self.log_level
+            routes.term, routes.serial, state.topology, tuple(spans(held)), self.log_level, joining
         )
         if wanted != routes:
             self._routes = routes = replace(wanted, serial=routes.serial + 1)

@@ -1,6 +1,7 @@
 """A server's shared connection, opened on demand and opened again after a fault."""
 
 import logging
+import zlib
 from collections.abc import Callable
 from typing import Any, Final, final
 
@@ -31,6 +32,7 @@ class Backend:
         on_stray: Callable[[str, Request, int], None],
     ) -> None:
         self.address = address
+        self.bit: i64 = server_bit(address)
         self.fault = b""  # why the last attempt failed, until one succeeds
         self._dialer = dialer
         self._protocol = protocol
@@ -139,3 +141,8 @@ class Backend:
         waiting, self._waiting = self._waiting, []
         for request in waiting:
             request.fail(error)
+
+
+def server_bit(address: str) -> int:
+    """For a set of servers in one word. Two may share a bit, which only makes the set larger."""
+    return 1 << zlib.crc32(address.encode()) % 62

@@ -14,9 +14,12 @@ class Counter(IntEnum):
     ACCEPTED = 1
     REJECTED = 2
     REQUESTS = 3
+    BLOCKED = 4
+    SUBSCRIBERS = 5
+    CROSS_GROUP = 6
 
 
-_GAUGES = (Counter.CLIENTS,)
+_GAUGES = (Counter.CLIENTS, Counter.BLOCKED, Counter.SUBSCRIBERS)
 _WIDTH = 16  # room for more counters, and no cache line is shared
 
 

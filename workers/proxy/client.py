@@ -26,6 +26,7 @@ from workers.proxy.router import Router
 from workers.proxy.session import Session
 from workers.proxy.slot import Slot
 from workers.proxy.split import MAX_SPLIT_WORDS, Split, words_per_key
+from workers.proxy.tasks import Future
 
 _READ_AHEAD: Final = 2**20
 # A client that writes everything before it reads would deadlock if the proxy stopped reading too.
@@ -67,6 +68,7 @@ class Client(Connection):
         self.input_ended = False
         self._host = host
         self._slots = host.router.slots
+        self._gone: Future[None] | None = None
         self._direct = False
         self._quitting = False  # no further request is taken
         self._lingering = False
@@ -77,16 +79,34 @@ class Client(Connection):
         session = self.session
         self.lane = self._host.router.lane(session.protocol, session.database)
         self.reader.limits = self._host.limits if session.authenticated else BEFORE_AUTH
-        self._direct = session.authenticated and not self.pipeline.discarding
+        self._direct = session.is_plain() and not self.pipeline.discarding
 
     def answer(self, reply: bytes) -> None:
         self.pipeline.add(INTERNAL, b"").finish(reply, False)
+
+    def push(self, message: bytes) -> None:
+        """Send something that answers no request, after the replies that are ready."""
+        if not (self.pipeline.discarding or self._lingering):
+            self.pipeline.deliver()
+            self.write(message)
+            self.flush_soon()
+
+    def gone(self) -> Future[None]:
+        """Done when the client will send no more. As with Redis, that ends a blocking command."""
+        if self._gone is None:
+            self._gone = Future()
+        if self.input_ended:
+            self._gone.resolve(None)
+        return self._gone
 
     def forward(self, request: Request, slot: Slot) -> None:
         request.slot = slot
         slot.in_flight += 1
         request.database = self.lane.database(slot.number)
-        self.lane.backends[slot.number].send(request)
+        backend = self.lane.backends[slot.number]
+        if request.command.is_write:
+            self.pipeline.wrote_to |= backend.bit
+        backend.send(request)
 
     def split(self, command: Command, frame: bytes) -> Split:
         return Split(self.pipeline, command, frame, self._slots)
@@ -100,7 +120,7 @@ class Client(Connection):
         """Serve what the client has sent so far, then close."""
         if self.reading:
             self.receive()
-        self.input_ended = True
+        self._end_input()
         if self.pipeline.is_empty() and self.unsent == 0:
             self.close()
         else:
@@ -117,7 +137,7 @@ class Client(Connection):
             self._pace_input()
 
     def on_input_end(self, reason: str) -> None:
-        self.input_ended = True
+        self._end_input()
         if self._lingering:
             self.close()
         else:
@@ -143,10 +163,16 @@ class Client(Connection):
     def close(self, reason: str = "") -> None:
         if not self.closed:
             super().close(reason)
-            self._quitting = self.input_ended = self.pipeline.discarding = True
+            self._quitting = self.pipeline.discarding = True
+            self._end_input()
             self.pipeline.deliver()
             self.reader = RequestReader(BEFORE_AUTH)
             self._host.on_client_closed(self)
+
+    def _end_input(self) -> None:
+        self.input_ended = True
+        if self._gone is not None:
+            self._gone.resolve(None)
 
     def _start_requests(self) -> None:
         reader, host = self.reader, self._host

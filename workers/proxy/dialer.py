@@ -13,7 +13,6 @@ from workers.proxy.loop import READ, WRITE, Loop, Watcher
 from workers.proxy.tasks import Future, any_of
 
 Target = tuple[socket.AddressFamily, Any]
-CONNECTION_NAME = "redisproxy"
 
 
 class Dialer:
@@ -23,6 +22,7 @@ class Dialer:
         self.loop = loop
         self.password = password
         self.timeout = timeout
+        self.name = f"redisproxy-{os.urandom(6).hex()}"  # by which others can tell that it lives
         self.run_ids: dict[str, str] = {}
         self._lookups: dict[str, Future[list[Target]]] = {}
 
@@ -36,7 +36,7 @@ class Dialer:
             greeting["SELECT"] = pack("SELECT", database)
         if vet and address in self.run_ids:
             greeting["INFO"] = pack("INFO")
-        greeting["a name"] = pack("CLIENT", "SETNAME", CONNECTION_NAME)
+        greeting["a name"] = pack("CLIENT", "SETNAME", self.name)
         answers = {step: link.ask(frame) for step, frame in greeting.items()}
         if not await any_of(self.loop, [answers["a name"]], self.timeout):
             link.close(f"did not answer within {self.timeout:g} s")

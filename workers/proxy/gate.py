@@ -49,6 +49,10 @@ class Gate:
         slots = self._router.slots
         return Claim(keys, [slots[key_slot(key)] for key in keys], [selected])
 
+    def claim_everything(self) -> Claim:
+        """For what must not run on some masters before a change of routes, and on others after."""
+        return Claim((), self._router.slots, ())
+
     def admit(
         self, client: Client, claim: Claim, request: Request, send: Callable[[], None]
     ) -> None:
@@ -63,16 +67,17 @@ class Gate:
         client.at_gate += 1
 
     @asynccontextmanager
-    async def passage(self, claim: Claim) -> AsyncIterator[None]:
+    async def passage(self, *claims: Claim) -> AsyncIterator[None]:
         """For a task: within the block the keys are on their slots' masters, and stay there."""
-        await self._until_unblocked(claim, self._loop.now)
-        _pin(claim)
+        whole = Claim((), [slot for claim in claims for slot in claim.slots], ())
+        await self._until_unblocked(whole, self._loop.now)
+        _pin(whole)
         try:
-            if error := (await self._fetch([claim]))[0]:
+            for error in filter(None, await self._fetch(claims)):
                 raise error
             yield
         finally:
-            _unpin(claim)
+            _unpin(whole)
 
     async def _serve_line(self, client: Client) -> None:
         line = self._lines[client]
@@ -108,7 +113,7 @@ class Gate:
             await any_of(self._loop, [slot.next_change()], self._router.dialer.timeout - waited)
             slot.waiters -= 1
 
-    async def _fetch(self, claims: list[Claim]) -> list[ReplyError | None]:
+    async def _fetch(self, claims: Sequence[Claim]) -> list[ReplyError | None]:
         """Move the claims' keys to their slots' masters. Returns each claim's error, if any."""
         while True:
             ranges = self._router.topology.ranges

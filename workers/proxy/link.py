@@ -10,6 +10,7 @@ from typing import Final, final
 
 from mypy_extensions import i64
 
+from core.command import Command
 from core.reply_reader import ReplyReader
 from core.resp import OK, ProtocolError, error, pack, text
 from core.slots import SLOT_COUNT
@@ -31,6 +32,8 @@ class Link(Connection):
         self.ended: Future[str] = Future()
         # Told of a write that ran in the given database, because its SELECT was refused.
         self.on_stray: Callable[[Request, int], None] | None = None
+        self.on_push: Callable[[bytes], None] | None = None  # takes RESP3's unasked messages
+        self._pieces: list[bytes] | None = None
         self._reader = ReplyReader()
         self._first: Request | None = None
         self._last: Request | None = None
@@ -58,9 +61,9 @@ class Link(Connection):
         self._last = request
         self.flush_soon()
 
-    def ask(self, frame: bytes) -> Future[bytes]:
+    def ask(self, frame: bytes, command: Command = INTERNAL) -> Future[bytes]:
         question = Question()
-        request = Request(question, INTERNAL, frame, ANY_DATABASE)
+        request = Request(question, command, frame, ANY_DATABASE)
         if self.closed:
             request.fail(server_error(self.address, self.ended.result()))
         else:
@@ -80,11 +83,14 @@ class Link(Connection):
     def on_data(self, data: bytes) -> None:
         self._reader.feed(data)
         try:
-            self._deliver_replies()
+            if self.on_push is None:
+                self._deliver_replies()
+            else:
+                self._deliver_among_pushes(self.on_push)
         except ProtocolError as problem:
             self.close(f"does not speak RESP: {problem}")
         if self._first is None and not self.closed:
-            if self._reader.has_unread():
+            if self._reader.has_unread() and self.on_push is None:
                 self.close("sent a reply that nobody asked for")
             elif not self.usable:
                 self.retire()
@@ -127,6 +133,24 @@ class Link(Connection):
                 self._pop().finish(reader.reply, reader.is_error)
             else:
                 self._disown(self._pop(), reader.reply)
+
+    def _deliver_among_pushes(self, on_push: Callable[[bytes], None]) -> None:
+        reader = self._reader
+        while not self.closed and reader.next():
+            reply = (
+                reader.reply if self._pieces is None else b"".join([*self._pieces, reader.reply])
+            )
+            self._pieces = None
+            if reader.is_push:
+                on_push(reply)
+            elif self._first is None:
+                self.close("sent a reply that nobody asked for")
+            else:
+                self._pop().finish(reply, reader.is_error)
+        if piece := reader.take_piece():
+            if self._pieces is None:
+                self._pieces = []
+            self._pieces.append(piece)
 
     def _pop(self) -> Request:
         request = self._first

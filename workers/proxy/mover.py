@@ -1,10 +1,9 @@
 """Migrate-on-touch: brings the keys that requests are about to use to their slot's new master."""
 
-import re
 from collections.abc import Callable, Iterable
 
 from core.key_move import BATCH_KEYS, KeyMove, in_database
-from core.resp import ReplyError
+from core.resp import ReplyError, glob_escaped
 from core.slots import hash_tag, is_reserved, key_slot
 from workers.proxy.router import Router
 from workers.proxy.slot import Slot
@@ -45,7 +44,7 @@ class Mover:
             return {self._fetch_matching(slot, database, b"*")}
         if (tag := hash_tag(key)) is None:
             return set()
-        pattern = b"*{%b}*" % re.sub(rb"[][*?\\]", rb"\\\g<0>", tag)
+        pattern = b"*{%b}*" % glob_escaped(tag)
         return {self._fetch_matching(slot, database, pattern), self.fetch(slot, database, [tag])}
 
     def _fetch_matching(self, slot: Slot, database: int, pattern: bytes) -> Future[None]:

@@ -32,6 +32,7 @@ log: Final = logging.getLogger(__name__)
 class Pipeline(Owner):
     def __init__(self, connection: Connection, output_limit: i64) -> None:
         self.unanswered: i64 = 0
+        self.wrote_to: i64 = 0  # the `server_bit` of each master, for WAIT
         self.discarding = False  # the client can no longer receive
         self._connection = connection
         self._output_limit = output_limit
@@ -47,6 +48,9 @@ class Pipeline(Owner):
 
     def is_empty(self) -> bool:
         return self._first is None
+
+    def ends_with(self, command: Command) -> bool:
+        return self._last is not None and self._last.command is command
 
     def has_room(self) -> bool:
         return (

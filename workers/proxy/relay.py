@@ -13,7 +13,11 @@ from workers.proxy.board import Board, Counter
 from workers.proxy.channel import Channel, Topics
 from workers.proxy.dialer import Dialer
 from workers.proxy.loop import Loop
+from workers.proxy.script_shelf import ScriptShelf
+from workers.proxy.tasks import Task
 from workers.proxy.uplink import Uplink
+
+_ASK_SECONDS = 1.5
 
 
 class Relay:
@@ -24,8 +28,20 @@ class Relay:
         self._votes: dict[Channel, Vote | None] = {}
         self._traffic: dict[int, Traffic] = {}
         self._busy_until: dict[str, float] = {}
-        self._worker_topics: Topics = {"busy": self._note_busy}
-        self.uplink = Uplink(loop, settings, self._pass_down, {"reaches": self._reaches})
+        self._shelf = ScriptShelf()
+        self._worker_topics: Topics = {
+            "busy": self._note_busy,
+            "ask workers": self._ask_workers,
+            "shelve script": self._shelve_script,
+            "find script": self._find_script,
+            "flush scripts": self._flush_scripts,
+        }
+        uplink_topics: Topics = {
+            "reaches": self._reaches,
+            "script": self._shelved_script,
+            "forget scripts": self._forget_scripts,
+        }
+        self.uplink = Uplink(loop, settings, self._pass_down, uplink_topics)
         loop.every(PULSE_SECONDS, self._pulse)
 
     @property
@@ -71,6 +87,38 @@ class Relay:
     def _pulse(self) -> None:
         traffic, self._traffic = self._traffic, {}
         self.uplink.pulse(self._board.total(Counter.CLIENTS), traffic)
+
+    async def _ask_workers(self, question: Any) -> list[Any]:
+        topic, detail = question
+        asks = [
+            Task(self._loop, channel.ask(topic, detail, _ASK_SECONDS)) for channel in self._votes
+        ]
+        return [await answer for answer in asks]
+
+    async def _ask_proxies(self, topic: str, detail: Any) -> list[Any]:
+        """All of them, through the config server; none while that is away."""
+        leader = self.uplink.leader
+        return (leader and await leader.ask("ask proxies", [topic, detail], _ASK_SECONDS)) or []
+
+    async def _shelve_script(self, body: Any) -> None:
+        self._shelf.put(body)
+
+    async def _shelved_script(self, sha: Any) -> str | None:
+        return self._shelf.get(sha)
+
+    async def _find_script(self, sha: Any) -> str | None:
+        if self._shelf.get(sha) is None:
+            for body in filter(None, await self._ask_proxies("script", sha)):
+                self._shelf.put(body)
+        return self._shelf.get(sha)
+
+    async def _flush_scripts(self, detail: Any) -> None:
+        await self._forget_scripts(None)
+        await self._ask_proxies("forget scripts", None)
+
+    async def _forget_scripts(self, detail: Any) -> None:
+        self._shelf.clear()
+        await self._ask_workers(["forget scripts", None])
 
     async def _note_busy(self, detail: Any) -> None:
         """A worker is about to move a big key, which keeps these servers from answering."""

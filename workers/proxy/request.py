@@ -10,6 +10,8 @@ from workers.proxy.spool import Extent
 from workers.proxy.tasks import Future
 
 ANY_DATABASE: Final = -1
+_MAX_ANSWER: Final = 2**30
+_TOO_LONG: Final = b"-ERR the command ran, but its reply is over 1 GB, too much to put together\r\n"
 INTERNAL: Final = Command("internal", "proxy", -1, "-", "-", Route.ANY, "-")
 
 
@@ -81,5 +83,12 @@ class Question(Owner):
     def __init__(self) -> None:
         self.answer: Future[bytes] = Future()
 
+    def on_piece(self, request: Request, piece: bytes) -> None:
+        request.size += len(piece)
+        if request.size <= _MAX_ANSWER:
+            request.add_piece(piece)
+        else:
+            request.pieces = None
+
     def on_reply(self, request: Request) -> None:
-        self.answer.resolve(request.whole_reply())
+        self.answer.resolve(request.whole_reply() if request.size <= _MAX_ANSWER else _TOO_LONG)

@@ -16,7 +16,7 @@ from workers.proxy.backend import Backend
 from workers.proxy.dialer import Dialer
 from workers.proxy.request import Request
 from workers.proxy.slot import Slot
-from workers.proxy.tasks import Task, sleep
+from workers.proxy.tasks import Future, Task, sleep
 
 log: Final = logging.getLogger(__name__)
 
@@ -46,6 +46,9 @@ class Router:
         self.dialer = dialer
         self.slots = [Slot(number) for number in range(SLOT_COUNT)]
         self.ready = False
+        self.servers: list[str] = []  # the masters, and those that are about to be
+        self.changes = 0  # of who owns what
+        self.next_routes: Future[None] = Future()
         self._topology: Topology | None = None
         self._lanes: dict[tuple[int, int], Lane] = {}
         self._backends: dict[tuple[str, int, int, str], Backend] = {}
@@ -61,7 +64,7 @@ class Router:
     def layout(self) -> Layout:
         return self.topology.layout
 
-    def apply(self, topology: Topology, held: frozenset[int]) -> None:
+    def apply(self, topology: Topology, held: frozenset[int], joining: tuple[str, ...]) -> None:
         """Route by `topology`, and let no new request into the `held` slots."""
         changed = self._topology is None or topology.ranges != self._topology.ranges
         self._topology = topology
@@ -72,7 +75,11 @@ class Router:
                 slot = self.slots[number]
                 held_since = (slot.held_since or self.dialer.loop.now) if number in held else 0
                 slot.route(span.master, span.source, held_since)
+        self.servers = list(dict.fromkeys([*topology.masters, *joining]))
+        applied, self.next_routes = self.next_routes, Future()
+        applied.resolve(None)
         if changed:
+            self.changes += 1
             for lane in self._lanes.values():
                 self._lay(lane)
             masters = set(topology.masters)

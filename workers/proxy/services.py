@@ -6,16 +6,20 @@ import time
 from core.command_table import CommandTable
 from core.control import Ask
 from core.settings import ProxySettings
-from workers.proxy.board import Board
+from workers.proxy.board import Board, Counter
 from workers.proxy.channel import Topics
 from workers.proxy.client import Client
 from workers.proxy.dialer import Dialer
 from workers.proxy.gate import Gate
+from workers.proxy.lookout import Lookout
 from workers.proxy.loop import Loop
 from workers.proxy.masters import Masters
 from workers.proxy.mover import Mover
+from workers.proxy.private_links import PrivateLinks
 from workers.proxy.router import Router
+from workers.proxy.scripts import Scripts
 from workers.proxy.steering import Steering
+from workers.proxy.subscriber import Subscribers
 
 
 class Services:
@@ -38,6 +42,13 @@ class Services:
         self.topics: Topics = {}  # what the master may ask
         self.steering = Steering(self.gate, self.router, to_master, self.topics)
         self.masters = Masters(self.router)
+        self.links = PrivateLinks(self.router)
+        self.lookout = Lookout(self.router)
+        self.scripts = Scripts(self.router, self.steering.channel, self.topics)
+        self.subscribers = Subscribers(self.router)
+        self.steering.before_vote.append(self.subscribers.realign)
+        self.readable_dumps: set[tuple[str, int, bytes, bytes]] = set()  # see commands/across.py
+        self.is_first = row == 0  # it does what a proxy needs done only once
         self.clients: set[Client] = set()
         self._started = started
 
@@ -45,6 +56,9 @@ class Services:
     def uptime(self) -> int:
         """The proxy's, in seconds; a worker may be younger."""
         return int(time.monotonic() - self._started)
+
+    def count(self, counter: Counter, amount: int = 1) -> int:
+        return self.board.add(self.row, counter, amount)
 
     def _excuse(self, servers: list[str], seconds: float) -> None:
         self.steering.channel.tell(Ask(0, "busy", [servers, seconds]))

@@ -17,6 +17,8 @@ class Slot:
         self.source = ""
         self.held_since: i64 = 0  # 0 unless a change of routes holds the slot
         self.in_flight: i64 = 0
+        self.parked: i64 = 0  # blocked on its master; a drain waits for them, but they take no room
+        self.moves: i64 = 0  # how often its master has changed
         self.waiters: i64 = 0  # at the gate; newcomers line up behind them
         self.requests: i64 = 0
         self.failures: i64 = 0
@@ -26,6 +28,8 @@ class Slot:
 
     def route(self, master: str, source: str, held_since: i64) -> None:
         if (master, source, held_since) != (self.master, self.source, self.held_since):
+            if master != self.master:
+                self.moves += 1
             self.master, self.source, self.held_since = master, source, held_since
             self._plain = not source and not held_since
             self._announce()
@@ -40,6 +44,11 @@ class Slot:
     def release(self) -> None:
         self.in_flight -= 1
         if self._change is not None and self.in_flight in (0, MAX_IN_FLIGHT - 1):
+            self._announce()
+
+    def unpark(self) -> None:
+        self.parked -= 1
+        if self.parked == 0:
             self._announce()
 
     def next_change(self) -> Future[None]:

@@ -69,6 +69,8 @@ class Split(Owner):
         self._parts = [whole] * self._missing
         for number, place in enumerate(places.values()):
             part = Request(self, whole.command, self._part_frame(place.keys), place.database)
+            if whole.command.is_write:
+                self._pipeline.wrote_to |= place.backend.bit
             if not by_element:
                 self._parts[number] = part
                 place.backend.send(part)

@@ -1,13 +1,16 @@
 """A worker's side of the link to its master: routes come down, votes and traffic go up."""
 
 import socket
+from collections.abc import Callable
 
 from core.control import PULSE_SECONDS, Message, Pulse, Routes, Traffic, Vote
 from workers import logs
 from workers.proxy.channel import Channel, Topics
 from workers.proxy.gate import Gate
 from workers.proxy.router import Router
-from workers.proxy.tasks import Future, Task, any_of
+from workers.proxy.tasks import Future, Task, all_of, any_of
+
+_PREPARE_SECONDS = 1.0
 
 
 class Steering:
@@ -16,6 +19,7 @@ class Steering:
         self._router = router
         self._loop = router.dialer.loop
         self._superseded: Future[None] = Future()
+        self.before_vote: list[Callable[[], Future[None]]] = []
         self.channel = Channel(self._loop, sock, self._on_message, topics)
         self._loop.every(PULSE_SECONDS, self._report_traffic)
 
@@ -24,7 +28,7 @@ class Steering:
             logs.set_level(routes.log_level)
         if self._router.ready and self._router.topology.ranges != routes.topology.ranges:
             self._gate.mover.forget()
-        self._router.apply(routes.topology, routes.held_slots)
+        self._router.apply(routes.topology, routes.held_slots, routes.joining)
         self._superseded.resolve(None)
         self._superseded = Future()
         Task(self._loop, self._vote_when_drained(routes, self._superseded))
@@ -34,9 +38,10 @@ class Steering:
             self.follow(message)
 
     async def _vote_when_drained(self, routes: Routes, superseded: Future[None]) -> None:
+        await all_of(self._loop, [prepare() for prepare in self.before_vote], _PREPARE_SECONDS)
         held = [self._router.slots[number] for number in routes.held_slots]
         # Start over after each wait: a request that had passed may have split into more.
-        while busy := next((slot for slot in held if slot.in_flight), None):
+        while busy := next((slot for slot in held if slot.in_flight or slot.parked), None):
             await any_of(self._loop, [busy.next_change(), superseded], None)
             if superseded.done:
                 return

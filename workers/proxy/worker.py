@@ -12,11 +12,15 @@ from core.control import Routes
 from core.request_reader import Limits
 from workers.proxy.board import ROWS, Counter
 from workers.proxy.client import Client, Host
+from workers.proxy.commands.clients import answer_for_clients
+from workers.proxy.commands.connection import release
 from workers.proxy.commands.dispatch import dispatch
+from workers.proxy.commands.parcels import keep_recovering
 from workers.proxy.loop import READ, SECOND, Watcher
 from workers.proxy.services import Services
 from workers.proxy.session import Session
 from workers.proxy.signals import watch_signals
+from workers.proxy.tasks import Task
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +53,8 @@ class Worker(Host):
         watch_signals(self.loop, {signal.SIGTERM: self.stop})
         self.loop.every(0.1, self._publish_counts)
         self.loop.every(5, self._close_deadlocked)
+        answer_for_clients(self._proxy)
+        Task(self.loop, keep_recovering(self._proxy))
         _prepare_memory()
         self.loop.run()
 
@@ -70,7 +76,8 @@ class Worker(Host):
 
     def on_client_closed(self, client: Client) -> None:
         self._proxy.clients.remove(client)
-        self._count(Counter.CLIENTS, -1)
+        release(self._proxy, client)
+        self._proxy.count(Counter.CLIENTS, -1)
         self._end_if_done()
 
     def _end_if_done(self) -> None:
@@ -96,23 +103,24 @@ class Worker(Host):
 
     def _welcome(self, sock: socket.socket) -> None:
         proxy = self._proxy
-        self._count(Counter.CLIENTS)  # before the check, so two workers cannot share the last place
+        self._proxy.count(
+            Counter.CLIENTS
+        )  # before the check, so two workers cannot share the last place
         if proxy.board.total(Counter.CLIENTS) > proxy.settings.max_clients:
-            self._count(Counter.CLIENTS, -1)
-            self._count(Counter.REJECTED)
+            self._proxy.count(Counter.CLIENTS, -1)
+            self._proxy.count(Counter.REJECTED)
             with sock, contextlib.suppress(OSError):
                 sock.send(b"-ERR max number of clients reached\r\n", socket.MSG_DONTWAIT)
                 sock.recv(65536, socket.MSG_DONTWAIT)
             return
-        client_id = self._count(Counter.ACCEPTED) * ROWS + proxy.row
-        session = Session(client_id, self.loop.now, authenticated=not proxy.settings.password)
+        client_id = self._proxy.count(Counter.ACCEPTED) * ROWS + proxy.row
+        session = Session(
+            client_id, self.loop.now, proxy.router.changes, not proxy.settings.password
+        )
         proxy.clients.add(Client(self, sock, session))
 
-    def _count(self, counter: Counter, amount: int = 1) -> int:
-        return self._proxy.board.add(self._proxy.row, counter, amount)
-
     def _publish_counts(self) -> None:
-        self._count(Counter.REQUESTS, self.requests)
+        self._proxy.count(Counter.REQUESTS, self.requests)
         self.requests = 0
 
     def _close_deadlocked(self) -> None:

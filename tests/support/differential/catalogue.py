@@ -27,6 +27,7 @@ class Form:
     normalise: Callable[[bytes], bytes] = exact
     layouts: tuple[str, ...] = LAYOUTS
     weight: int = 1
+    may_spread: bool = True  # False where keys in several groups are refused
     may_garble: bool = True  # False where a word more or less would change data at random
 
 
@@ -229,8 +230,8 @@ FAMILIES = {
         Form("SORT_RO <zset> [ALPHA]"),
     ],
     "scripts": [
-        Form("(EVAL|EVAL_RO) $reader (1 <string>|2 <string> <any>) [$value]"),
-        Form("EVAL $writer (1 <string>|2 <string> <any>) [$member]"),
+        Form("(EVAL|EVAL_RO) $reader (1 <string>|2 <string> <any>) [$value]", may_spread=False),
+        Form("EVAL $writer (1 <string>|2 <string> <any>) [$member]", may_spread=False),
         Form("(EVALSHA|EVALSHA_RO) $sha 1 <any>"),
     ],
     "split over slots": [

@@ -28,7 +28,11 @@ class Generator:
 
     def command(self):
         form, tag = self._random.choice(self._forms), self._random.choice(TAGS)
-        words = [self._word(token, tag) for token in self._expand(form.template).split()]
+        spread = form.may_spread and self._random.random() < 0.5
+        words = [
+            self._word(token, self._random.choice(TAGS) if spread else tag)
+            for token in self._expand(form.template).split()
+        ]
         words[0] = self._random.choice((bytes.upper, bytes.lower, bytes.title))(words[0])
         if form.may_garble and self._random.random() < _GARBLED:
             words = self._garble(words, tag)

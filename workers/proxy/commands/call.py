@@ -1,12 +1,13 @@
 """One decoded request, and the register of the handlers that take it."""
 
-from collections.abc import Callable, Coroutine
-from dataclasses import dataclass
+from collections.abc import Callable, Coroutine, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-from core.command import Command
+from core.command import Command, Route
 from core.command_keys import key_positions
-from core.resp import encode
+from core.resp import encode, pack
+from core.slots import key_slot
 from workers.proxy.client import Client
 from workers.proxy.services import Services
 from workers.proxy.session import Session
@@ -19,13 +20,30 @@ class Call:
     command: Command
     args: list[bytes]
     frame: bytes
+    selected: int  # the client's database; in a transaction, as of this command
+    hidden_keys: Sequence[bytes] = ()  # that a script uses without declaring them
+    is_queued: bool = False
 
     @property
     def session(self) -> Session:
         return self.client.session
 
-    def keys(self) -> list[bytes]:
-        return [self.args[at] for at in key_positions(self.command.keys, self.args)]
+    def key_names(self) -> list[bytes]:
+        return [*(self.args[at] for at in self.key_positions()), *self.hidden_keys]
+
+    def key_positions(self) -> list[int]:
+        return key_positions(self.command.keys, self.args)
+
+    def place(self, key: bytes) -> tuple[str, int]:
+        """The master and the database of a key, as the routes are now."""
+        router, slot = self.proxy.router, key_slot(key)
+        return router.slots[slot].master, router.layout.database(slot, self.selected)
+
+    def rewritten(self, args: list[bytes]) -> "Call":
+        """Another command, on behalf of this one."""
+        command = self.proxy.table.find(args)
+        assert command is not None
+        return replace(self, command=command, args=args, frame=pack(*args))
 
     def encode(self, value: object) -> bytes:
         return encode(value, self.session.protocol)
@@ -49,3 +67,9 @@ def handles(*names: str) -> Callable[[H], H]:
         return handler
 
     return register
+
+
+def handler_for(command: Command) -> Handler:
+    if command.route is not Route.PROXY:
+        return HANDLERS[command.route]
+    return HANDLERS[command.name if command.how == "-" else command.how]

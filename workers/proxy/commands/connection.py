@@ -2,15 +2,15 @@
 
 import hmac
 import time
-from collections.abc import Callable
-from typing import Any
 
-from core.address import join_address
 from core.command_table import wrong_arity
-from core.resp import OK, ReplyError, integer, text, verbatim
+from core.resp import OK, ReplyError, integer, text
 from workers.proxy.client import Client
 from workers.proxy.commands.call import Call, handles
+from workers.proxy.commands.pubsub import end_subscriptions
+from workers.proxy.commands.watches import drop_watches
 from workers.proxy.loop import SECOND
+from workers.proxy.services import Services
 
 _NOT_PRINTABLE = "cannot contain spaces, newlines or special characters."
 
@@ -19,6 +19,8 @@ _NOT_PRINTABLE = "cannot contain spaces, newlines or special characters."
 def ping(call: Call) -> bytes:
     if len(call.args) > 2:
         raise wrong_arity("ping")
+    if call.session.only_listens():
+        return call.encode([b"pong", b"".join(call.args[1:])])
     return call.encode(call.args[1]) if len(call.args) == 2 else b"+PONG\r\n"
 
 
@@ -46,7 +48,9 @@ def quit_(call: Call) -> bytes:
 @handles("reset")
 async def reset(call: Call) -> bytes:
     session = call.session
-    session.protocol, session.database, session.name = 2, 0, b""
+    release(call.proxy, call.client)
+    session.protocol, session.name = 2, b""
+    session.database = session.named_database = 0
     session.authenticated = not call.proxy.settings.password
     call.client.adopt_session()
     return b"+RESET\r\n"
@@ -94,14 +98,19 @@ async def hello(call: Call) -> bytes:
 
 @handles("select")
 async def select(call: Call) -> bytes:
-    database, proxy = integer(call.args[1]), call.proxy
+    named = await named_database(call)
+    call.session.named_database = named
+    call.session.database = call.proxy.router.layout.client_database(named)
+    call.client.adopt_session()
+    return OK
+
+
+async def named_database(call: Call) -> int:
+    database = integer(call.args[1])
     if database < 0:
         raise ReplyError("ERR DB index is out of range")
-    if proxy.router.layout.has_client_databases:
-        await proxy.masters.require_database(database)
-        call.session.database = database
-        call.client.adopt_session()
-    return OK
+    await call.proxy.masters.require_database(call.proxy.router.layout.client_database(database))
+    return database
 
 
 @handles("client|id")
@@ -132,32 +141,12 @@ def client_setinfo(call: Call) -> bytes:
     return OK
 
 
-@handles("client|info")
-def client_info(call: Call) -> bytes:
-    return verbatim(describe(call.client, "client|info") + "\n", call.session.protocol)
-
-
-def describe(client: Client, command: str) -> str:
-    """A line of CLIENT INFO. Libraries expect Redis' fields, also those that mean nothing here."""
-    session, now = client.session, client.loop.now
-    return (
-        f"id={session.id} addr={_address(client.sock.getpeername)}"
-        f" laddr={_address(client.sock.getsockname)} fd={client.sock.fileno()}"
-        f" name={text(session.name)} age={(now - session.opened_at) // SECOND}"
-        f" idle={(now - client.progress_at) // SECOND} flags=N db={session.database}"
-        f" sub=0 psub=0 ssub=0 multi=-1 qbuf={client.reader.backlog_size} qbuf-free=0"
-        f" argv-mem=0 multi-mem=0 rbs=0 rbp=0 obl=0 oll=0 omem={client.unsent}"
-        f" tot-mem={client.reader.backlog_size + client.unsent} events=r cmd={command}"
-        f" user=default redir=-1 resp={session.protocol}"
-        f" lib-name={text(session.library_name)} lib-ver={text(session.library_version)}"
-    )
-
-
-def _address(ask: Callable[[], Any]) -> str:
-    try:
-        return join_address(*ask()[:2])
-    except OSError:
-        return "?:0"
+def release(proxy: Services, client: Client) -> None:
+    """Let go of all that a client holds on the servers."""
+    session = client.session
+    session.transaction = None
+    drop_watches(session)
+    end_subscriptions(proxy, session)
 
 
 def _hello_options(words: list[bytes]) -> tuple[list[bytes], bytes | None]:

@@ -2,13 +2,14 @@
 
 import logging
 
-from core.command import Command, Route
+from core.command import Route
 from core.command_table import unknown_command
 from core.request_reader import arguments
 from core.resp import ReplyError, decode, pack
 from workers.proxy.client import Client
-from workers.proxy.commands import connection, info, keyed, keyspace, servers  # noqa: F401
-from workers.proxy.commands.call import HANDLERS, Call, Handler, Outcome, Steps
+from workers.proxy.commands import blocking, clients, info, pubsub, scan  # noqa: F401 - handlers
+from workers.proxy.commands.call import Call, Outcome, Steps, handler_for
+from workers.proxy.commands.transactions import CONTROLS, enqueue
 from workers.proxy.request import INTERNAL
 from workers.proxy.router import LOADING
 from workers.proxy.services import Services
@@ -20,6 +21,7 @@ _NOAUTH = "NOAUTH Authentication required."
 _HTTP_WORDS = (b"post", b"host:")
 _WITHOUT_AUTH = {"auth", "hello", "quit", "reset"}
 _WITHOUT_ROUTES = {*_WITHOUT_AUTH, "info", "time", "client"}
+_WHILE_LISTENING = {"subscribe", "unsubscribe", "ping", "quit", "reset"}
 
 
 def dispatch(proxy: Services, client: Client, frame: bytes) -> None:
@@ -29,11 +31,7 @@ def dispatch(proxy: Services, client: Client, frame: bytes) -> None:
         client.quit()
         return
     try:
-        command = proxy.table.find(args)
-        if command is None:
-            outcome: Outcome = _learn_and_run(proxy, client, args, frame)
-        else:
-            outcome = _run(Call(proxy, client, command, args, frame))
+        outcome = _run(proxy, client, args, frame, may_learn=True)
     except ReplyError as error:
         outcome = error.reply
     if isinstance(outcome, bytes):
@@ -42,27 +40,46 @@ def dispatch(proxy: Services, client: Client, frame: bytes) -> None:
         _run_alone(proxy, client, outcome)
 
 
-def handler_for(command: Command) -> Handler:
-    if command.route is not Route.PROXY:
-        return HANDLERS[command.route]
-    return HANDLERS[command.name if command.how == "-" else command.how]
-
-
-def _run(call: Call) -> Outcome:
-    _check(call)
-    if call.client.pipeline.discarding and call.command.is_read:
+def _run(
+    proxy: Services, client: Client, args: list[bytes], frame: bytes, may_learn: bool
+) -> Outcome:
+    session, transaction = client.session, client.session.transaction
+    try:
+        command = proxy.table.find(args)
+        if command is None:
+            if session.authenticated and may_learn:
+                return _learn_and_run(proxy, client, args, frame)
+            hidden = not session.authenticated and proxy.table.may_exist(args[0])
+            raise ReplyError(_NOAUTH) if hidden else unknown_command(args)
+        call = Call(proxy, client, command, args, frame, session.database)
+        _check(call)
+        if transaction is not None and command.name not in CONTROLS:
+            return enqueue(call, transaction)
+    except ReplyError:
+        if transaction is not None:
+            transaction.doomed = True
+        raise
+    if transaction is not None and command.name == "watch":
+        raise ReplyError("ERR WATCH inside MULTI is not allowed")
+    if client.pipeline.discarding and (command.is_read or command.route is Route.BLOCK):
         return b""
-    return handler_for(call.command)(call)
+    return handler_for(command)(call)
 
 
 def _check(call: Call) -> None:
-    name = call.command.name.partition("|")[0]
-    if not call.session.authenticated and name not in _WITHOUT_AUTH:
+    command, session = call.command, call.session
+    name = command.name.partition("|")[0]
+    if not session.authenticated and name not in _WITHOUT_AUTH:
         raise ReplyError(_NOAUTH)
-    if call.command.refusal:
-        raise ReplyError(call.command.refusal)
+    if command.refusal:
+        raise ReplyError(command.refusal)
     if not call.proxy.router.ready and name not in _WITHOUT_ROUTES:
         raise ReplyError(LOADING)
+    if session.only_listens() and not _WHILE_LISTENING & {name, command.how}:
+        raise ReplyError(
+            f"ERR Can't execute '{command.name}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING /"
+            " QUIT / RESET are allowed in this context"
+        )
 
 
 def _run_alone(proxy: Services, client: Client, steps: Steps) -> None:
@@ -83,19 +100,15 @@ def _run_alone(proxy: Services, client: Client, steps: Steps) -> None:
 
 async def _learn_and_run(proxy: Services, client: Client, args: list[bytes], frame: bytes) -> bytes:
     """A module's command, or a newer server's. From now on the table has it."""
-    if not client.session.authenticated:
-        raise ReplyError(_NOAUTH) if proxy.table.may_exist(args[0]) else unknown_command(args)
-    question = pack("COMMAND", "INFO", args[0][:128])
-    description = decode(await proxy.masters.ask_any(question))[0]
+    transaction = client.session.transaction
+    try:
+        description = decode(await proxy.masters.ask_any(pack("COMMAND", "INFO", args[0][:128])))[0]
+    except ReplyError:
+        if transaction is not None:
+            transaction.doomed = True
+        raise
     if description and description[0].lower() == args[0].lower() and b"|" not in args[0]:
         proxy.table.learn(description)
-    command = proxy.table.find(args)
-    if command is None:
-        raise unknown_command(args)
-    call = Call(proxy, client, command, args, frame)
-    _check(call)
-    if command.route is Route.KEY:
-        return await keyed.run_on_keys(call, call.keys())
-    outcome = handler_for(command)(call)
+    outcome = _run(proxy, client, args, frame, may_learn=False)
     assert outcome is not None
     return outcome if isinstance(outcome, bytes) else await outcome

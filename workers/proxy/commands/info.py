@@ -51,7 +51,8 @@ def _clients(proxy: Services, reports: Reports) -> Fields:
     return {
         "connected_clients": proxy.board.total(Counter.CLIENTS),
         "maxclients": proxy.settings.max_clients,
-        "blocked_clients": 0,
+        "blocked_clients": proxy.board.total(Counter.BLOCKED),
+        "pubsub_clients": proxy.board.total(Counter.SUBSCRIBERS),
     }
 
 
@@ -90,7 +91,11 @@ def _cluster(proxy: Services, reports: Reports) -> Fields:
 
 
 def _proxy(proxy: Services, reports: Reports) -> Fields:
-    fields: Fields = {"workers": proxy.settings.workers}
+    fields: Fields = {
+        "workers": proxy.settings.workers,
+        "cross_group": proxy.settings.cross_group,
+        "cross_group_commands": proxy.board.total(Counter.CROSS_GROUP),
+    }
     if proxy.router.ready:
         topology = proxy.router.topology
         fields |= {

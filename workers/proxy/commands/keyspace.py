@@ -1,50 +1,88 @@
-"""Commands on a client's whole database, which is spread over all masters."""
+"""Plans for the commands on a client's whole database, which is spread over all masters."""
 
-from core.key_move import in_database
-from core.resp import OK, ReplyError, decode, pack, parse_info, parse_keyspace
+import random
+from collections.abc import Callable
+
+from core.resp import decode, pack
 from core.slots import is_reserved
-from workers.proxy.commands.call import Call, handles
+from workers.proxy.commands.call import Call
+from workers.proxy.commands.journal import JOURNAL
+from workers.proxy.commands.plans import MERGES, Merge, Plan, on_every_master
+
+# The sizes of the databases ARGV[1] to ARGV[2] that have keys, the proxy's own not counted.
+_SIZES = f"""
+local sizes, total = {{}}, 0
+for db, keys in string.gmatch(redis.call('info', 'keyspace'), 'db(%d+):keys=(%d+)') do
+  db, keys = tonumber(db), tonumber(keys)
+  if db == 0 then
+    redis.call('select', 0)
+    if redis.call('memory', 'usage', '{JOURNAL.decode()}') then keys = keys - 1 end
+  end
+  if keys > 0 and db >= tonumber(ARGV[1]) and db <= tonumber(ARGV[2]) then
+    sizes[db], total = keys, total + keys
+  end
+end
+"""
+_KEYS = f"""{_SIZES}
+local found = {{}}
+for db in pairs(sizes) do
+  redis.call('select', db)
+  found[#found + 1] = redis.call('keys', ARGV[3])
+end
+return found
+"""
+_RANDOM_KEY = f"""{_SIZES}
+local rank = math.floor(tonumber(ARGV[3]) * total)
+for db, keys in pairs(sizes) do
+  rank = rank - keys
+  if rank < 0 then
+    redis.call('select', db)
+    for _ = 1, 100 do
+      local key = redis.call('randomkey')
+      if key and key ~= '{JOURNAL.decode()}' then return {{total, key}} end
+    end
+  end
+end
+return {{0}}
+"""
 
 
-@handles("dbsize")
-async def dbsize(call: Call) -> bytes:
-    return call.encode(sum((await _occupied(call)).values()))
+def _scripted(call: Call, script: str, merge: Merge, *arguments: bytes | str) -> Plan:
+    databases = call.proxy.router.layout.databases(call.selected)
+    frame = pack("EVAL", script, 0, databases[0], databases[-1], *arguments)
+    return on_every_master(call, frame, merge)
 
 
-@handles("keys")
-async def keys(call: Call) -> bytes:
-    found = [key for keys in await _run_everywhere(call) for key in decode(keys)]
-    return call.encode([key for key in dict.fromkeys(found) if not is_reserved(key)])
+def _dbsize(call: Call) -> Plan:
+    return _scripted(call, f"{_SIZES} return total", MERGES["sum"])
 
 
-@handles("flushdb")
-async def flushdb(call: Call) -> bytes:
-    if [mode.lower() for mode in call.args[1:]] not in ([], [b"sync"], [b"async"]):
-        raise ReplyError("ERR syntax error")
-    for reply in await _run_everywhere(call):
-        decode(reply)
-    return OK
+def _keys(call: Call) -> Plan:
+    def merge(replies: list[bytes]) -> bytes:
+        found = (key for reply in replies for keys in decode(reply) for key in keys)
+        return call.encode([key for key in dict.fromkeys(found) if not is_reserved(key)])
+
+    return _scripted(call, _KEYS, merge, call.args[1])
 
 
-async def _occupied(call: Call) -> dict[tuple[str, int], int]:
-    """The number of keys in each non-empty database, by master, that the client's is made of."""
-    router = call.proxy.router
-    wanted = router.layout.databases(call.session.database)
-    answers = {
-        address: router.tools(address).ask(pack("INFO", "keyspace"))
-        for address in router.topology.masters
-    }
-    return {
-        (address, database): counts["keys"]
-        for address, answer in answers.items()
-        for database, counts in parse_keyspace(parse_info(decode(await answer))).items()
-        if database in wanted
-    }
+def _randomkey(call: Call) -> Plan:
+    def merge(replies: list[bytes]) -> bytes:
+        offers = [offer for offer in map(decode, replies) if offer[0] and not is_reserved(offer[1])]
+        sizes, keys = zip(*offers, strict=True) if offers else ((1,), (None,))
+        return call.encode(random.choices(keys, sizes)[0])
+
+    return _scripted(call, _RANDOM_KEY, merge, f"{random.random():.12f}"[:12])
 
 
-async def _run_everywhere(call: Call) -> list[bytes]:
-    answers = [
-        call.proxy.router.tools(address).ask(pack(*in_database(database, *call.args)))
-        for address, database in await _occupied(call)
-    ]
-    return [await answer for answer in answers]
+def _flushdb(call: Call) -> Plan:
+    if call.proxy.router.layout.has_client_databases:
+        return on_every_master(call, call.frame, MERGES["first"], call.selected)
+    return on_every_master(call, pack("FLUSHALL", *call.args[1:]), MERGES["first"])
+
+
+OWN_PLANS: dict[str, Callable[[Call], Plan]] = {
+    "dbsize": _dbsize,
+    "keys": _keys,
+    "randomkey": _randomkey,
+    "flushdb": _flushdb,
+}

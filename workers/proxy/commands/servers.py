@@ -1,11 +1,23 @@
 """Commands without keys, which go to any master or to all."""
 
-from collections.abc import Callable
-
 from core.command import Route
-from core.reply_reader import elements
-from core.resp import array, checked, decode, encode, is_error
+from core.command_table import REASONS
+from core.resp import ReplyError, checked, decode, integer, is_error, pack
+from core.slots import RESERVED_PREFIX
+from workers.proxy.backend import server_bit
+from workers.proxy.board import Counter
+from workers.proxy.commands.batches import run_plan
 from workers.proxy.commands.call import Call, handles
+from workers.proxy.commands.keyspace import OWN_PLANS
+from workers.proxy.commands.plans import MERGES, Plan, on_every_master
+from workers.proxy.tasks import Task, any_of
+
+# What client libraries and tools read when they start. None is a secret or names a place.
+_HARMLESS_SETTINGS = frozenset(
+    b"appendfsync appendonly cluster-enabled databases hz lua-time-limit maxclients maxmemory"
+    b" maxmemory-policy maxmemory-samples notify-keyspace-events proto-max-bulk-len save"
+    b" slowlog-log-slower-than slowlog-max-len tcp-keepalive timeout".split()
+)
 
 
 @handles(Route.ANY)
@@ -15,8 +27,26 @@ async def ask_any(call: Call) -> bytes:
 
 @handles(Route.ALL)
 async def ask_all(call: Call) -> bytes:
-    replies = await call.proxy.masters.ask_all(call.client.lane, call.frame)
-    return _MERGES[call.command.how]([checked(reply) for reply in replies])
+    gate = call.proxy.gate
+    async with gate.passage(gate.claim_everything()):
+        return await run_plan(call, plan_for_all(call))
+
+
+def plan_for_all(call: Call) -> Plan:
+    if call.command.how == "own":
+        return OWN_PLANS[call.command.name](call)
+    return on_every_master(call, call.frame, MERGES[call.command.how])
+
+
+@handles("config|get")
+async def config_get(call: Call) -> bytes:
+    harmless = all(name.lower() in _HARMLESS_SETTINGS for name in call.args[2:])
+    if not harmless and not call.proxy.table.is_listed_as_allowed(call.command):
+        raise ReplyError(
+            "ERR command 'config|get' is refused by the proxy for this setting:"
+            f" {REASONS['admin']}; allow_commands can permit it"
+        )
+    return await ask_any(call)
 
 
 @handles("kill")
@@ -28,12 +58,39 @@ async def kill_script(call: Call) -> bytes:
     return min(replies, key=lambda reply: (is_error(reply), reply.startswith(b"-NOTBUSY")))
 
 
-_MERGES: dict[str, Callable[[list[bytes]], bytes]] = {
-    "first": lambda replies: replies[0],
-    "sum": lambda replies: encode(sum(map(decode, replies))),
-    "min": lambda replies: encode(min(map(decode, replies))),
-    "and": lambda replies: encode(
-        [min(flags) for flags in zip(*map(decode, replies), strict=True)]
-    ),
-    "join": lambda replies: array([item for reply in replies for item in elements(reply)]),
-}
+@handles("wait")
+async def wait(call: Call) -> bytes:
+    """The fewest replicas that have confirmed, over the masters that the client wrote to."""
+    wanted = integer(call.args[1])
+    milliseconds = integer(call.args[2], "ERR timeout is not an integer or out of range")
+    if milliseconds < 0:
+        raise ReplyError("ERR timeout is negative")
+    proxy, wrote_to = call.proxy, call.client.pipeline.wrote_to
+    masters = proxy.router.topology.masters
+    if call.session.route_changes == proxy.router.changes:  # else its writes may have moved
+        masters = [address for address in masters if server_bit(address) & wrote_to] or masters
+    frame = pack("WAIT", 0 if call.is_queued else wanted, milliseconds)
+    patience = milliseconds / 1000 + proxy.dialer.timeout if 0 < milliseconds < 2**40 else None
+    waits = [Task(proxy.loop, _wait_on(call, address, frame, patience)) for address in masters]
+    proxy.count(Counter.BLOCKED)
+    try:
+        return call.encode(min([await confirmed for confirmed in waits]))
+    finally:
+        proxy.count(Counter.BLOCKED, -1)
+
+
+async def _wait_on(call: Call, address: str, frame: bytes, patience: float | None) -> int:
+    links = call.proxy.links
+    link = await links.take(address, 2, 0)
+    try:
+        # WAIT covers only the writes of its own connection, so put one behind the client's.
+        checked(await link.ask(pack("PUBLISH", RESERVED_PREFIX + b"mark", "")))
+        links.be_patient(link)
+        answer = link.ask(frame)
+        if not await any_of(link.loop, [answer], 0.1):
+            await any_of(link.loop, [answer, call.client.gone()], patience)
+        if not answer.done:
+            link.close("did not answer WAIT")
+        return int(decode(answer.result()))
+    finally:
+        links.give_back(link)

@@ -1,0 +1,136 @@
+"""Commands whose keys are in several groups. docs/one-redis.md states what each way promises."""
+
+from itertools import groupby
+
+from core.command_keys import with_keys
+from core.command_table import wrong_arity
+from core.resp import ReplyError, checked, decode, is_null, pack
+from workers.proxy.commands.batches import run_plan
+from workers.proxy.commands.call import Call
+from workers.proxy.commands.claims import claim_for, crossslot
+from workers.proxy.commands.parcels import carry
+from workers.proxy.commands.plans import (
+    SCRATCH,
+    Payload,
+    heavy_keys,
+    home,
+    keyed_plan,
+    written_keys,
+)
+
+_DUMP = """
+redis.call('select', ARGV[1])
+return {redis.call('pttl', ARGV[2]), redis.call('dump', ARGV[2])}
+"""
+_TRY_RESTORE = """
+local outcome = redis.pcall('restore', ARGV[1], 0, ARGV[2], 'replace')
+redis.call('unlink', ARGV[1])
+return outcome
+"""
+_TAKE_BACK = """
+for at = 1, #ARGV, 3 do
+  redis.call('select', ARGV[at])
+  if redis.pcall('get', ARGV[at + 1]) == ARGV[at + 2] then redis.call('del', ARGV[at + 1]) end
+end
+"""
+_PAST_ALL_ENTRIES = b"18446744073709551615-18446744073709551614"
+
+
+async def run_across(call: Call) -> bytes:
+    way = _WAYS.get(call.command.how, _read_from_afar)
+    return await way(call)
+
+
+async def _read_from_afar(call: Call) -> bytes:
+    """Copies of the keys that it only reads are sent along to where it runs."""
+    server, _ = home(call)
+    far = {key: call.place(key) for key in call.key_names() if call.place(key)[0] != server}
+    if claim_for(call).reaches_further or call.hidden_keys or far.keys() & set(written_keys(call)):
+        raise crossslot(f"{call.command.name.upper()} needs them in one")
+    dumps = {
+        key: call.proxy.router.tools(address).ask(pack("EVAL", _DUMP, 0, database, key))
+        for key, (address, database) in far.items()
+    }
+    brought: dict[bytes, Payload | None] = {}
+    for key, answer in dumps.items():
+        milliseconds, dump = decode(await answer)
+        brought[key] = dump and Payload(dump, 0 if milliseconds < 0 else max(milliseconds, 1))
+        if dump:
+            await _require_readable(call, server, dump)
+    return await run_plan(call, keyed_plan(call, await heavy_keys([call]), brought))
+
+
+async def _require_readable(call: Call, server: str, dump: bytes) -> None:
+    """A RESTORE that fails in a MULTI would let the command go on without that key."""
+    if len(dump) > call.proxy.settings.max_value_size:
+        raise crossslot("a value is over max_value_size, too big to send from one to another")
+    kind = (server, call.proxy.router.changes, dump[:1], dump[-10:-8])  # its type and RDB version
+    if kind not in call.proxy.readable_dumps:
+        reply = await call.proxy.router.tools(server).ask(
+            pack("EVAL", _TRY_RESTORE, 0, SCRATCH, dump)
+        )
+        if b"payload version" in reply:
+            raise crossslot("their servers' versions differ too much")
+        checked(reply)
+        call.proxy.readable_dumps.add(kind)
+
+
+async def _take_from_first_ready(call: Call) -> bytes:
+    reply = b""
+    for _, run in groupby(call.key_positions(), lambda at: call.place(call.args[at])[0]):
+        args = with_keys(call.command.keys, call.args, list(run))
+        if not call.command.accepts(len(args)):  # nothing follows the keys
+            raise ReplyError("ERR syntax error")
+        attempt = call.rewritten(args)
+        if not is_null(reply := await run_plan(call, keyed_plan(attempt))):
+            break
+    return reply
+
+
+async def _read_streams(call: Call) -> bytes:
+    plan, positions = keyed_plan(call), call.key_positions()
+    if call.command.is_write and len(plan.parts) > 1:
+        # An error in one stream must come before entries of another count as delivered.
+        ids = call.args[positions[-1] + 1 :]
+        harmless = call.rewritten([*call.args[: -len(ids)], *[_PAST_ALL_ENTRIES] * len(ids)])
+        checked(await run_plan(call, keyed_plan(harmless)))
+    return await run_plan(call, plan)
+
+
+async def _set_all_or_none(call: Call) -> bytes:
+    """Group by group, always in the same order, so that of two rivals only one gets through."""
+    if len(call.args) % 2 == 0:
+        raise wrong_arity(call.command.name)
+    if decode(await run_plan(call, keyed_plan(call.rewritten([b"EXISTS", *call.key_names()])))):
+        return b":0\r\n"
+
+    def master(at: int) -> str:
+        return call.place(call.args[at])[0]
+
+    done: list[Call] = []
+    for _, run in groupby(sorted(call.key_positions(), key=master), master):
+        share = call.rewritten(with_keys(call.command.keys, call.args, list(run)))
+        try:
+            reply = await run_plan(call, keyed_plan(share))
+        except ReplyError as error:
+            reply = error.reply
+        if reply != b":1\r\n":
+            for earlier in done:
+                await _take_back(earlier)
+            return reply
+        done.append(share)
+    return b":1\r\n"
+
+
+async def _take_back(share: Call) -> None:
+    values = dict(zip(share.args[1::2], share.args[2::2], strict=True))
+    triples = (word for key, value in values.items() for word in (share.place(key)[1], key, value))
+    await share.proxy.router.tools(home(share)[0]).call("EVAL", _TAKE_BACK, 0, *triples)
+
+
+_WAYS = {
+    "carry": carry,
+    "first-ready": _take_from_first_ready,
+    "stream": _read_streams,
+    "all-or-none": _set_all_or_none,
+}

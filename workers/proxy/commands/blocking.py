@@ -1,0 +1,221 @@
+"""BLPOP and its kin.
+
+Keys in one database block on the server, on a link of their own, so Redis' order of waiters holds.
+Keys in several are tried without blocking whenever the lookout reports a change.
+"""
+
+import math
+import time
+from contextlib import suppress
+
+from core.command import Route
+from core.command_keys import stream_options
+from core.resp import (
+    ReplyError,
+    checked,
+    decode,
+    is_error,
+    is_null,
+    null_array,
+    pack,
+    parse_integer,
+)
+from workers.proxy.backend import server_bit
+from workers.proxy.board import Counter
+from workers.proxy.commands.call import Call, Outcome, handles
+from workers.proxy.commands.claims import claim_for, cross_groups, masters_of
+from workers.proxy.commands.keyed import forward, run_claimed, run_on_keys
+from workers.proxy.gate import Claim
+from workers.proxy.link import Link
+from workers.proxy.lookout import Waiter
+from workers.proxy.tasks import Future, any_of
+
+_LOOK_AGAIN_SECONDS = 1.0
+_RETRY_SECONDS = 0.1
+_LONGEST_SECONDS = 10**9
+# A waiter sits out whatever a failover or a migration can cause.
+_PASSING = ("ERR server ", "TRYAGAIN", "READONLY", "LOADING", "UNBLOCKED force", "BUSY ")
+
+
+@handles(Route.BLOCK)
+def block(call: Call) -> Outcome:
+    at = _timeout_position(call)
+    if at is None:
+        return forward(call)
+    seconds = _seconds(call, call.args[at])
+    if seconds is None or not call.key_names():
+        return run_on_keys(call)  # within MULTI, for Redis' own error
+    return Wait(call, at, seconds).run()
+
+
+class Wait:
+    def __init__(self, call: Call, timeout_at: int, seconds: float) -> None:
+        self._call = call
+        self._timeout_at = timeout_at
+        self._seconds = seconds or math.inf
+        self._deadline = math.inf
+        self._gone = call.client.gone()
+
+    async def run(self) -> bytes:
+        call, self._deadline = self._call, time.monotonic() + self._seconds
+        if len(masters_of(claim_for(call))) > 1:
+            cross_groups(call)
+        await self._pin_stream_ids()
+        sources = call.key_names()[:1] if call.command.how == "carry" else call.key_names()
+        waiter = Waiter(sources, call.selected, takes=call.command.how != "stream")
+        try:
+            with call.proxy.lookout.in_line(waiter):
+                reply = await self._until_served(waiter)
+        finally:
+            call.proxy.count(Counter.BLOCKED, -call.session.is_blocked)
+            call.session.is_blocked = False
+        if reply is None and self._gone.done:
+            call.client.quit()
+            return b""
+        return reply or null_array(call.session.protocol)
+
+    async def _until_served(self, waiter: Waiter) -> bytes | None:
+        proxy = self._call.proxy
+        while True:
+            routes = proxy.router.next_routes
+            try:
+                reply, pause = await self._try(waiter)
+                if not is_null(checked(reply)):
+                    return await self._unless_gone(reply)
+            except ReplyError as error:
+                if not (self._call.session.is_blocked and str(error).startswith(_PASSING)):
+                    raise
+                waiter.stirred, pause = Future(), _RETRY_SECONDS
+            self._count()
+            if pause := min(pause, self._remaining()):
+                await any_of(proxy.loop, [waiter.stirred, routes, self._gone], pause)
+            if self._gone.done or not self._remaining():
+                return None
+
+    async def _try(self, waiter: Waiter) -> tuple[bytes, float]:
+        """The reply, and if it is null, how long to wait for the lookout."""
+        call, claim = self._call, claim_for(self._call)
+        async with call.proxy.gate.passage(claim):
+            if self._call.session.is_blocked and self._gone.done:
+                return null_array(2), 0
+            if len(set(map(call.place, call.key_names()))) > 1 or self._gone.done:
+                await call.proxy.lookout.arm(waiter)
+                return await run_claimed(self._without_waiting()), _LOOK_AGAIN_SECONDS
+            address, database = call.place(call.key_names()[0])
+            link = await call.proxy.links.take(address, call.session.protocol, call.selected)
+            for slot in claim.slots:
+                slot.parked += 1
+        try:
+            return await self._block_on(link, database, claim), 0
+        finally:
+            call.proxy.links.give_back(link)
+            for slot in claim.slots:
+                slot.unpark()
+
+    async def _block_on(self, link: Link, database: int, claim: Claim) -> bytes:
+        call, proxy = self._call, self._call.proxy
+        selected, identity = link.ask(pack("SELECT", database)), link.ask(pack("CLIENT", "ID"))
+        checked(await selected)
+        link_id = decode(await identity)
+        proxy.links.be_patient(link)
+        call.client.pipeline.wrote_to |= server_bit(link.address)
+        answer = link.ask(self._with_remaining_time(), call.command)
+        self._count()
+
+        def is_in_place() -> bool:
+            return all(slot.master == link.address and not slot.held_since for slot in claim.slots)
+
+        while not answer.done and not self._gone.done and is_in_place():
+            # The server ends the wait. The proxy steps in only if that is long overdue.
+            patience = min(self._remaining() + proxy.dialer.timeout, _LONGEST_SECONDS)
+            if not await any_of(
+                proxy.loop, [answer, self._gone, proxy.router.next_routes], patience
+            ):
+                link.close(f"did not answer within {proxy.dialer.timeout:g} s")
+        while not answer.done:  # closing the link instead could lose an element on its way
+            told = proxy.router.tools(link.address).ask(pack("CLIENT", "UNBLOCK", link_id))
+            await any_of(proxy.loop, [answer, told], None)
+            if not await any_of(proxy.loop, [answer], 0.005) and is_error(told.result()):
+                link.close("cannot be told to unblock")
+        return answer.result()
+
+    async def _unless_gone(self, reply: bytes) -> bytes | None:
+        """What was popped for a client that has left goes back."""
+        call = self._call
+        if not (
+            self._call.session.is_blocked and self._gone.done and call.command.how == "first-ready"
+        ):
+            return reply
+        await run_on_keys(call.rewritten(_undoing(call, reply)))
+        return None
+
+    async def _pin_stream_ids(self) -> None:
+        """`$` must not mean a later entry each time the command is sent."""
+        call = self._call
+        if call.command.name != "xread":
+            return
+        args, positions = list(call.args), call.key_positions()
+        for at in positions:
+            if args[at + len(positions)] == b"$":
+                newest = call.rewritten([b"XREVRANGE", args[at], b"+", b"-", b"COUNT", b"1"])
+                entries = decode(await run_on_keys(newest))
+                args[at + len(positions)] = entries[0][0] if entries else b"0-0"
+        self._call = call.rewritten(args)
+
+    def _without_waiting(self) -> Call:
+        """The others do not block within MULTI."""
+        call = self._call
+        return (
+            call.rewritten([call.args[0][1:], *call.args[1:-1]])
+            if call.command.how == "carry"
+            else call
+        )
+
+    def _with_remaining_time(self) -> bytes:
+        args, remaining = list(self._call.args), self._remaining()
+        if remaining < _LONGEST_SECONDS:
+            milliseconds = max(math.ceil(remaining * 1000), 2)
+            in_seconds = self._call.command.how != "stream"
+            args[self._timeout_at] = (
+                b"%.3f" % (milliseconds / 1000) if in_seconds else b"%d" % milliseconds
+            )
+        return pack(*args)
+
+    def _remaining(self) -> float:
+        return max(self._deadline - time.monotonic(), 0)
+
+    def _count(self) -> None:
+        self._call.proxy.count(Counter.BLOCKED, not self._call.session.is_blocked)
+        self._call.session.is_blocked = True
+
+
+def _timeout_position(call: Call) -> int | None:
+    if call.command.how == "stream":
+        given = [at + 1 for at, name in stream_options(call.args) if name == b"block"]
+        return given[-1] if given else None
+    return 1 if call.command.keys.startswith("count@") else len(call.args) - 1
+
+
+def _seconds(call: Call, word: bytes) -> float | None:
+    """None for what Redis would refuse."""
+    if call.command.how == "stream":
+        milliseconds = parse_integer(word)
+        return (
+            milliseconds / 1000 if milliseconds is not None and 0 <= milliseconds < 2**62 else None
+        )
+    with suppress(ValueError):
+        if word == word.strip() and b"_" not in word and 0 <= float(word) < 2**62 / 1000:
+            return float(word)
+    return None
+
+
+def _undoing(call: Call, reply: bytes) -> list[bytes]:
+    name, (key, *taken) = call.command.name, decode(reply)
+    if name.startswith("bz"):
+        pairs = taken[0] if name == "bzmpop" else [taken]
+        words = (w if isinstance(w, bytes) else b"%r" % w for pair in pairs for w in pair[::-1])
+        return [b"ZADD", key, b"NX", *words]
+    if name == "blmpop":
+        from_left = call.args[call.key_positions()[-1] + 1].lower() == b"left"
+        return [b"LPUSH" if from_left else b"RPUSH", key, *taken[0][::-1]]
+    return [b"LPUSH" if name == "blpop" else b"RPUSH", key, *taken]

@@ -1,0 +1,207 @@
+"""RENAME, SMOVE, LMOVE and their kin between two groups.
+
+The command runs twice, each time with a scratch key for its far end. On the source it yields a
+parcel, which enters the journal in the same step: no other client can take it too, and no crash
+can lose it. On the destination it unpacks the parcel and leaves a receipt, so that a second
+delivery does nothing. A parcel that cannot be delivered goes back. If its carrier dies, any proxy
+finishes the job.
+"""
+
+import contextlib
+import logging
+import os
+from typing import NoReturn
+
+import msgspec
+
+from core.key_move import in_database
+from core.resp import OK, Argument, ReplyError, pack, text
+from core.slots import RESERVED_PREFIX, key_slot
+from workers.proxy.backend import server_bit
+from workers.proxy.commands.call import Call
+from workers.proxy.commands.journal import JOURNAL, PRELUDE, erase
+from workers.proxy.commands.plans import SCRATCH
+from workers.proxy.services import Services
+from workers.proxy.tasks import Task, all_of, any_of, sleep
+
+log = logging.getLogger(__name__)
+
+_PACK = f"""{PRELUDE}
+local id, label, db, blocked, limit, scratch = unpack(ARGV, 1, 6)
+redis.call('select', db)
+if tonumber(redis.call('memory', 'usage', ARGV[8]) or 0) > tonumber(limit) then
+  return redis.error_reply('CROSSSLOT the value is over max_value_size, too big to change groups')
+end
+if blocked == '1' then redis.call('set', scratch, '') end
+local reply = redis.pcall(unpack(ARGV, 7))
+local dump, ttl = blocked == '0' and redis.call('dump', scratch), redis.call('pttl', scratch)
+redis.call('unlink', scratch)
+if type(reply) == 'table' and reply.err then return reply end
+if not dump then return {{reply}} end
+local expiry = string.format('%.0f', ttl < 0 and 0 or now + ttl)
+redis.call('select', 0)
+redis.call('hset', journal, 'label:' .. id, stamped(label),
+           'parcel:' .. id, stamped(expiry .. ' ' .. dump))
+return {{reply, expiry, dump}}
+"""
+_UNPACK = f"""{PRELUDE}
+local receipt, db, expiry, dump, scratch = unpack(ARGV, 1, 5)
+redis.call('select', 0)
+if redis.call('hdel', journal, receipt) == 0 then
+  redis.call('select', db)
+  local ttl = expiry == '0' and 0 or math.max(tonumber(expiry) - now, 1)
+  local reply = redis.pcall('restore', scratch, string.format('%.0f', ttl), dump)
+  if not reply.err then reply = redis.pcall(unpack(ARGV, 6)) end
+  redis.call('unlink', scratch)
+  if reply == 0 or (type(reply) == 'table' and reply.err) then return reply end
+  redis.call('select', 0)
+end
+redis.call('hset', journal, receipt, stamped(''))
+return 1
+"""
+_ABANDONED = f"""{PRELUDE}
+redis.call('select', 0)
+local found = {{}}
+for _, field in ipairs(redis.call('hkeys', journal)) do
+  local kind, id = string.match(field, '^(%a+):(.*)')
+  local value = kind ~= 'parcel' and redis.call('hget', journal, field)
+  if kind == 'label' and age(value) > 200 then
+    found[#found + 1] = {{id, age(value), value}}
+  elseif value and kind ~= 'label' and age(value) > tonumber(ARGV[1]) then
+    redis.call('hdel', journal, field)
+  end
+end
+return found
+"""
+_ADOPT = f"""{PRELUDE}
+redis.call('select', 0)
+if redis.call('hget', journal, 'label:' .. ARGV[1]) ~= ARGV[2] then return false end
+redis.call('hset', journal, 'label:' .. ARGV[1], stamped(ARGV[3]))
+return redis.call('hget', journal, 'parcel:' .. ARGV[1])
+"""
+_TYPES = {b"lmove": b"list", b"rpoplpush": b"list", b"smove": b"set", b"renamenx": b"none"}
+_ROUND_SECONDS = 1.0
+_REPLICA_MILLISECONDS = 50
+
+
+class Label(msgspec.Struct, array_like=True):
+    carrier: str  # the name of its worker's connections
+    selected: int
+    args: list[bytes]  # the command, which names the source and then the destination
+
+
+async def carry(call: Call) -> bytes:
+    proxy, name = call.proxy, call.command.name.encode()
+    label = Label(proxy.dialer.name, call.selected, [name, *call.args[1:]])
+    source, destination = call.args[1:3]
+    (giver, database), (taker, its_database) = call.place(source), call.place(destination)
+    found = await proxy.router.tools(taker).call(*in_database(its_database, "TYPE", destination))
+    blocked = name in _TYPES and found not in (b"none", _TYPES[name])
+    parcel_id = os.urandom(8).hex().encode()
+    limit = proxy.settings.max_value_size if name.startswith(b"rename") else 2**53
+    call.client.pipeline.wrote_to |= server_bit(giver) | server_bit(taker)
+    terms: list[Argument] = [
+        parcel_id,
+        msgspec.msgpack.encode(label),
+        database,
+        int(blocked),
+        limit,
+    ]
+    command = [name, source, SCRATCH, *call.args[3:]]
+    reply, *parcel = await proxy.router.tools(giver).call(
+        "EVAL", _PACK, 0, *terms, SCRATCH, *command
+    )
+    if parcel and not await _deliver(proxy, giver, parcel_id, label, *parcel):
+        return b":0\r\n"
+    return OK if name == b"rename" else call.encode(reply)
+
+
+async def _deliver(
+    proxy: Services, giver: str, parcel_id: bytes, label: Label, expiry: bytes, dump: bytes
+) -> bool:
+    """Forward, or else back. False if RENAMENX found its destination taken."""
+    name, source, destination, *rest = label.args
+    receipts: dict[str, bytes] = {}
+
+    async def unpack(receipt: bytes, name: bytes, key: bytes, *rest: bytes) -> bool:
+        slot = key_slot(key)
+        server = proxy.router.slots[slot].master
+        database = proxy.router.layout.database(slot, label.selected)
+        command: list[Argument] = [
+            receipt,
+            database,
+            expiry,
+            dump,
+            SCRATCH,
+            name,
+            SCRATCH,
+            key,
+            *rest,
+        ]
+        if not await proxy.router.tools(server).call("EVAL", _UNPACK, 0, *command):
+            return False
+        receipts[server] = receipt
+        await _reach_replica(proxy, server)
+        return True
+
+    problem = None
+    try:
+        delivered = await unpack(b"receipt:" + parcel_id, name, destination, *rest)
+    except ReplyError as error:
+        delivered, problem = False, error
+    if not delivered and not await unpack(b"returned:" + parcel_id, *_way_back(name, source, rest)):
+        raise ReplyError(
+            f"TRYAGAIN both {text(source[:64])} and {text(destination[:64])} were written"
+            " meanwhile; the value is kept, and goes to the first that is free"
+        )
+    with contextlib.suppress(ReplyError):  # what is left is cleared later
+        await erase(proxy, giver, b"label:" + parcel_id, b"parcel:" + parcel_id)
+        for server, receipt in receipts.items():
+            await erase(proxy, server, receipt)
+    if problem is not None:
+        raise problem
+    return delivered
+
+
+def _way_back(name: bytes, source: bytes, rest: list[bytes]) -> list[bytes]:
+    if name in (b"lmove", b"rpoplpush"):
+        return [b"lmove", source, b"left", rest[0] if rest else b"right"]
+    return [b"smove", source, *rest] if name == b"smove" else [b"renamenx", source]
+
+
+async def _reach_replica(proxy: Services, server: str) -> None:
+    """So that a failover of the destination just now does not lose what the source gave up."""
+    if proxy.router.topology.replicas.get(server):
+        link = proxy.router.tools(server, "parcels")
+        link.ask(pack("PUBLISH", RESERVED_PREFIX + b"mark", ""))
+        await any_of(proxy.loop, [link.ask(pack("WAIT", 1, _REPLICA_MILLISECONDS))], 0.2)
+
+
+async def keep_recovering(proxy: Services) -> NoReturn:
+    """One worker of each proxy looks for parcels whose carrier has died or stalled."""
+    while True:
+        await sleep(proxy.loop, _ROUND_SECONDS)
+        if proxy.is_first and proxy.router.ready:
+            rounds = [Task(proxy.loop, _recover(proxy, a)) for a in proxy.router.topology.masters]
+            await all_of(proxy.loop, rounds, proxy.dialer.timeout)
+
+
+async def _recover(proxy: Services, address: str) -> None:
+    server = proxy.router.tools(address)
+    if not await server.call(*in_database(0, "MEMORY", "USAGE", JOURNAL)):  # counts as no miss
+        return
+    patience = int(3000 * proxy.dialer.timeout)
+    for parcel_id, age, stamped in await server.call("EVAL", _ABANDONED, 0, 4 * patience):
+        label = msgspec.msgpack.decode(stamped.partition(b" ")[2], type=Label)
+        if age < patience and label.carrier.encode() in await server.call("CLIENT", "LIST"):
+            continue
+        label.carrier = proxy.dialer.name
+        adopted = await server.call(
+            "EVAL", _ADOPT, 0, parcel_id, stamped, msgspec.msgpack.encode(label)
+        )
+        if adopted is not None:
+            log.warning(
+                "finishing an interrupted %s of %r", text(label.args[0]), label.args[1][:64]
+            )
+            async with proxy.gate.passage(proxy.gate.claim(label.args[1:3], label.selected)):
+                await _deliver(proxy, address, parcel_id, label, *adopted.split(b" ", 2)[1:])

@@ -1,0 +1,97 @@
+"""SCAN, with a cursor that holds all its state and so is good on any worker of any proxy.
+
+From its low bits up, a cursor has the table's version, a stop on the way through the cluster, and
+the server's own cursor there. A source is visited before its target, since keys move that way.
+After a change of the table the scan goes back as far as a key could have slipped behind it.
+"""
+
+from typing import NamedTuple
+
+from core.command_keys import options
+from core.resp import ReplyError, parse_integer
+from core.slots import is_reserved, key_slot
+from core.topology import Topology
+from workers.proxy.commands.call import Call, handles
+
+_VERSION_BITS, _STOP_BITS = 16, 11  # cursors stay below 2**53, where JavaScript's numbers are exact
+_DEFAULT_COUNT = 10
+
+_SCAN = """
+local db, last, cursor, budget = tonumber(ARGV[1]), tonumber(ARGV[2]), ARGV[3], tonumber(ARGV[4])
+local pages = {}
+repeat
+  redis.call('select', db)
+  local page = redis.pcall('scan', cursor, unpack(ARGV, 5))
+  if page.err then return page end
+  cursor, pages[#pages + 1] = page[1], page[2]
+  if cursor ~= '0' then return {db, cursor, 0, pages} end
+  budget = budget - redis.call('dbsize')
+  db = db + 1
+until db > last or budget <= 0
+return {db, cursor, math.max(budget, 0), pages}
+"""
+
+
+class Visit(NamedTuple):
+    server: str
+    databases: range
+    next_stop: int
+
+
+@handles("scan")
+async def scan(call: Call) -> bytes:
+    if not (call.args[1].isdigit() and len(call.args[1]) <= 20 and int(call.args[1]) < 2**64):
+        raise ReplyError("ERR invalid cursor")
+    gate = call.proxy.gate
+    async with gate.passage(gate.claim_everything()):
+        cursor, keys = await _advance(call, call.proxy.router.topology, int(call.args[1]))
+    return call.encode([b"%d" % cursor, keys])
+
+
+async def _advance(call: Call, topology: Topology, cursor: int) -> tuple[int, list[bytes]]:
+    flat, stamp = (
+        topology.layout.has_client_databases,
+        topology.version % (2**_VERSION_BITS - 1) + 1,
+    )
+    rest, its_stamp = divmod(cursor, 2**_VERSION_BITS)
+    inner, stop = divmod(rest, 2**_STOP_BITS)
+    if its_stamp != stamp:
+        inner, stop = 0, 0 if flat else stop - stop % 2
+    counts = [call.args[at + 1] for at, name in options(call.args, 2, _OPTIONS) if name == b"count"]
+    budget = max(parse_integer(counts[-1]) or 1, 1) if counts else _DEFAULT_COUNT
+    keys: list[bytes] = []
+    while (visit := _visit(topology, stop, call.selected)) and budget > 0:
+        first, last = visit.databases[0], visit.databases[-1]
+        database, theirs, budget, pages = await call.proxy.router.tools(visit.server).call(
+            "EVAL", _SCAN, 0, first, last, inner, min(budget, 2**31), *call.args[2:]
+        )
+        keys += [key for page in pages for key in page if _is_visible(call, visit.server, key)]
+        inner = int(theirs)
+        stop = visit.next_stop if database > last else stop + 2 * (database - first)
+    if visit is None:
+        return 0, keys
+    return (inner << _STOP_BITS | stop) << _VERSION_BITS | stamp, keys
+
+
+def _visit(topology: Topology, stop: int, selected: int) -> Visit | None:
+    """In `flat` a stop is a server. Otherwise each slot has two: its source, then its master."""
+    if topology.layout.has_client_databases:
+        sources = dict.fromkeys(span.source for span in topology.ranges if span.source)
+        servers = [*sources, *dict.fromkeys(span.master for span in topology.ranges)]
+        databases = topology.layout.databases(selected)
+        return Visit(servers[stop], databases, stop + 1) if stop < len(servers) else None
+    slot, at_master = divmod(stop, 2)
+    span = next((span for span in topology.ranges if slot in span.slots), None)
+    if span is None:
+        return None
+    if span.source:
+        return Visit(span.master if at_master else span.source, range(slot, slot + 1), stop + 1)
+    return Visit(span.master, range(slot, span.last + 1), 2 * (span.last + 1))
+
+
+def _is_visible(call: Call, server: str, key: bytes) -> bool:
+    slot = call.proxy.router.slots[key_slot(key)]
+    return server in (slot.master, slot.source) and not is_reserved(key)
+
+
+_OPTIONS = {b"count": 1, b"match": 1, b"type": 1}

@@ -1,0 +1,95 @@
+"""EVAL, EVALSHA and SCRIPT. A script that any proxy has seen runs on any master."""
+
+import hashlib
+
+from core.resp import OK, checked, decode
+from core.script_keys import ScriptUse, read_script
+from workers.proxy.commands.call import Call, Outcome, handles
+from workers.proxy.commands.claims import claim_for, is_one_place
+from workers.proxy.commands.keyed import forward, run_claimed
+from workers.proxy.commands.plans import home
+
+
+@handles("script")
+def run_script(call: Call) -> Outcome:
+    scripts = call.proxy.scripts
+    sha = _sha(call)
+    if sha in scripts.uses:
+        _find_hidden_keys(call, scripts.uses[sha])
+        slot = claim_for(call).slots[0]
+        if not _is_by_sha(call) or (scripts.is_loaded(sha, slot.master) and slot.is_open()):
+            return forward(call)
+    return _load_and_run(call)
+
+
+async def _load_and_run(call: Call) -> bytes:
+    await study_script(call)
+    async with call.proxy.gate.passage(claim_for(call)):
+        await load_script(call)
+        return await run_claimed(call)
+
+
+async def study_script(call: Call) -> None:
+    scripts, sha = call.proxy.scripts, _sha(call)
+    if sha not in scripts.uses and (body := await scripts.body(sha)) is not None:
+        scripts.note(sha, read_script(body, call.proxy.table), None)
+    _find_hidden_keys(call, scripts.uses.get(sha, ScriptUse()))
+
+
+async def load_script(call: Call) -> None:
+    if _is_by_sha(call):
+        await call.proxy.scripts.load(_sha(call), home(call)[0])
+
+
+@handles("script|load")
+async def script_load(call: Call) -> bytes:
+    replies = await call.proxy.masters.ask_all(call.client.lane, call.frame)
+    for reply in replies:
+        checked(reply)
+    _note(call, call.args[2])
+    await call.proxy.scripts.body(decode(replies[0]))  # it is on the shelf once this is answered
+    return replies[0]
+
+
+@handles("script|exists")
+async def script_exists(call: Call) -> bytes:
+    replies = await call.proxy.masters.ask_all(call.client.lane, call.frame)
+    found = map(any, zip(*map(decode, replies), strict=True))
+    return call.encode(
+        [
+            int(is_there or await call.proxy.scripts.body(sha.lower()) is not None)
+            for sha, is_there in zip(call.args[2:], found, strict=True)
+        ]
+    )
+
+
+@handles("script|flush")
+async def script_flush(call: Call) -> bytes:
+    if [mode.lower() for mode in call.args[2:]] in ([], [b"sync"], [b"async"]):
+        await call.proxy.scripts.forget_everywhere()
+    for reply in await call.proxy.masters.ask_all(call.client.lane, call.frame):
+        checked(reply)
+    return OK
+
+
+def _is_by_sha(call: Call) -> bool:
+    return call.command.name.startswith("evalsha")
+
+
+def _sha(call: Call) -> bytes:
+    return call.args[1][:64].lower() if _is_by_sha(call) else _note(call, call.args[1])
+
+
+def _note(call: Call, body: bytes) -> bytes:
+    sha = hashlib.sha1(body).hexdigest().encode()
+    if sha not in call.proxy.scripts.uses:
+        call.proxy.scripts.note(sha, read_script(body, call.proxy.table), body)
+    return sha
+
+
+def _find_hidden_keys(call: Call, use: ScriptUse) -> None:
+    declared = [call.args[at] for at in call.key_positions()]
+    if call.args[2] == b"%d" % len(declared):  # else Redis refuses it
+        call.hidden_keys = use.hidden_keys(
+            declared, call.args[3 + len(declared) :], is_one_place(call)
+        )

@@ -1,0 +1,170 @@
+"""MULTI, EXEC and DISCARD. The proxy queues the commands, and EXEC makes one plan for each."""
+
+import contextlib
+from dataclasses import dataclass, field
+
+from core.command import Route
+from core.command_table import wrong_arity
+from core.resp import OK, ReplyError, array, null_array
+from workers.proxy.commands.batches import NotRun, WatchFailed, run_atomically
+from workers.proxy.commands.call import Call, handler_for, handles
+from workers.proxy.commands.claims import claim_for, cross_groups, crossslot, masters_of
+from workers.proxy.commands.connection import named_database
+from workers.proxy.commands.keyed import ask_for_keys
+from workers.proxy.commands.plans import Part, Plan, Step, falls_apart, heavy_keys, keyed_plan
+from workers.proxy.commands.scripting import load_script, study_script
+from workers.proxy.commands.servers import plan_for_all
+from workers.proxy.commands.watches import Watches, drop_watches
+from workers.proxy.gate import Claim
+from workers.proxy.request import ANY_DATABASE
+from workers.proxy.split import words_per_key
+
+CONTROLS = {"multi", "exec", "discard", "watch", "quit", "reset"}  # never queued
+_NOT_QUEUED = {"subscribe", "unsubscribe", "scan", "hello"}
+_PUBLISHING = {"publish", "spublish"}
+_COST_OF_A_CALL = 400
+
+
+@dataclass(slots=True)
+class Transaction:
+    calls: list[Call] = field(default_factory=list)
+    size: int = 0
+    doomed: bool = False
+
+
+def enqueue(call: Call, transaction: Transaction) -> bytes:
+    """Raises for what cannot run in a transaction, which dooms it."""
+    if _NOT_QUEUED & {call.command.name, call.command.how}:
+        raise ReplyError("ERR Command not allowed inside a transaction")
+    transaction.size += 2 * len(call.frame) + _COST_OF_A_CALL
+    if transaction.size > 2 * call.proxy.settings.max_request_size:
+        raise ReplyError("ERR the transaction is over the proxy's max_request_size")
+    if _is_keyed(call):
+        _require_one_group(call)
+    if not transaction.doomed:
+        call.is_queued = True
+        transaction.calls.append(call)
+    return b"+QUEUED\r\n"
+
+
+@handles("multi")
+def multi(call: Call) -> bytes:
+    if call.session.transaction is not None:
+        raise ReplyError("ERR MULTI calls can not be nested")
+    call.session.transaction = Transaction()
+    call.client.adopt_session()
+    return OK
+
+
+@handles("discard")
+def discard(call: Call) -> bytes:
+    end_transaction(call, "DISCARD")
+    drop_watches(call.session)
+    return OK
+
+
+@handles("exec")
+async def exec_(call: Call) -> bytes:
+    transaction = end_transaction(call, "EXEC")
+    watches, call.session.watches = call.session.watches, None
+    try:
+        if transaction.doomed:
+            raise ReplyError("EXECABORT Transaction discarded because of previous errors.")
+        return array(await _run(call, transaction.calls, watches))
+    except WatchFailed:
+        return null_array(call.session.protocol)
+    except NotRun as error:
+        raise ReplyError(f"EXECABORT Transaction discarded because of: {error}") from None
+    finally:
+        if watches is not None:
+            watches.release()
+
+
+def end_transaction(call: Call, name: str) -> Transaction:
+    transaction, call.session.transaction = call.session.transaction, None
+    if transaction is None:
+        raise ReplyError(f"ERR {name} without MULTI")
+    call.client.adopt_session()
+    return transaction
+
+
+async def _run(exec_call: Call, calls: list[Call], watches: Watches | None) -> list[bytes]:
+    proxy = exec_call.proxy
+    await _prepare(calls)
+    keyed = [call for call in calls if _is_keyed(call)]
+    claims = [claim_for(call) for call in keyed]
+    claims.append(Claim((), list(watches.slots if watches else ()), ()))
+    if any(call.command.route is Route.ALL for call in calls):
+        claims.append(proxy.gate.claim_everything())
+    async with proxy.gate.passage(*claims):
+        if watches and not watches.hold(exec_call.session.protocol):
+            raise WatchFailed
+        plans = await _plan(calls, keyed)
+        servers = {part.server for plan in plans.values() for part in plan.parts}
+        if len(servers.union(watches.links if watches else ())) > 1:
+            cross_groups(exec_call)
+        replies = dict(
+            zip(plans, await run_atomically(exec_call, [*plans.values()], watches), strict=True)
+        )
+    return [replies.get(at) or await _run_locally(call) for at, call in enumerate(calls)]
+
+
+async def _prepare(calls: list[Call]) -> None:
+    selected = calls[0].selected if calls else 0
+    for call in calls:
+        call.selected = selected
+        if call.command.name == "select":
+            with contextlib.suppress(ReplyError):  # it is the command's own reply, later
+                selected = call.proxy.router.layout.client_database(await named_database(call))
+        elif call.command.route is Route.PROXY and call.command.how == "script":
+            await study_script(call)
+        elif call.command.how == "ask-keys":
+            await ask_for_keys(call)
+
+
+async def _plan(calls: list[Call], keyed: list[Call]) -> dict[int, Plan]:
+    """By position. Commands that the proxy answers have none."""
+    heavy = await heavy_keys(keyed)
+    for call in keyed:
+        await load_script(call)
+    plans: dict[int, Plan] = {}
+    for at, call in enumerate(calls):
+        if _is_keyed(call):
+            _require_one_group(call)
+            plans[at] = _refusing(call) or keyed_plan(call, heavy)
+        elif call.command.route is Route.ALL:
+            plans[at] = plan_for_all(call)
+    servers = {part.server for plan in plans.values() for part in plan.parts}
+    for at, call in enumerate(calls):
+        if call.command.name in _PUBLISHING and len(servers) == 1:  # any master will do
+            plans[at] = Plan([Part(min(servers), [Step(ANY_DATABASE, call.frame)])])
+    return dict(sorted(plans.items()))
+
+
+async def _run_locally(call: Call) -> bytes:
+    """After the rest. So a PUBLISH in a transaction over several groups follows all its writes."""
+    try:
+        outcome = handler_for(call.command)(call)
+        assert outcome is not None
+        return outcome if isinstance(outcome, bytes) else await outcome
+    except ReplyError as error:
+        return error.reply
+
+
+def _refusing(call: Call) -> Plan | None:
+    """Redis checks MSET's pairs only when it runs."""
+    if call.command.route is Route.SPLIT and (len(call.args) - 1) % words_per_key(call.command):
+        return Plan([], lambda _: wrong_arity(call.command.name).reply)
+    return None
+
+
+def _is_keyed(call: Call) -> bool:
+    return call.command.route in (Route.KEY, Route.SPLIT, Route.BLOCK) or call.command.how in (
+        "script",
+        "ask-keys",
+    )
+
+
+def _require_one_group(call: Call) -> None:
+    if len(masters_of(claim_for(call))) > 1 and not falls_apart(call):
+        raise crossslot("in a transaction a command must keep to one")

@@ -1,0 +1,88 @@
+"""WATCH and UNWATCH. The servers do the watching, on links that the client keeps until EXEC."""
+
+from functools import partial
+
+from core.resp import OK, ReplyError, checked, pack
+from workers.proxy.commands.call import Call, handles
+from workers.proxy.commands.claims import claim_for
+from workers.proxy.link import Link
+from workers.proxy.private_links import PrivateLinks
+from workers.proxy.session import Session
+from workers.proxy.slot import Slot
+
+_MAX_WATCHED = 100_000
+
+
+class Watches:
+    def __init__(self, pool: PrivateLinks, protocol: int) -> None:
+        self.links: dict[str, Link] = {}
+        self.keys: dict[str, list[tuple[int, bytes]]] = {}  # by server, each with its database
+        self.slots: dict[Slot, int] = {}  # with how often each had moved
+        self.protocol = protocol
+        self.failed = False
+        self._pool = pool
+
+    def hold(self, protocol: int) -> bool:
+        """False if the servers may have missed a change."""
+        return not (
+            self.failed
+            or protocol != self.protocol
+            or any(link.closed for link in self.links.values())
+            or any(slot.moves != moves for slot, moves in self.slots.items())
+        )
+
+    def release(self) -> None:
+        links, self.links = self.links, {}
+        for link in links.values():
+            if link.closed:
+                self._pool.give_back(link)
+            else:
+                link.ask(pack("UNWATCH")).callbacks.append(partial(self._pool.give_back, link))
+
+
+def drop_watches(session: Session) -> None:
+    watches, session.watches = session.watches, None
+    if watches is not None:
+        watches.release()
+
+
+@handles("watch")
+async def watch(call: Call) -> bytes:
+    session, claim = call.session, claim_for(call)
+    watches = session.watches or Watches(call.proxy.links, session.protocol)
+    session.watches = None  # so that nobody releases it under this task
+    try:
+        if sum(map(len, watches.keys.values())) + len(claim.keys) > _MAX_WATCHED:
+            raise ReplyError(f"ERR a client may watch at most {_MAX_WATCHED} keys")
+        async with call.proxy.gate.passage(claim):
+            watches.slots = {slot: slot.moves for slot in claim.slots} | watches.slots
+            await _watch_keys(call, watches)
+    except ReplyError:
+        watches.failed = True
+        raise
+    finally:
+        session.watches = watches
+        if call.client.closed:
+            drop_watches(session)
+    return OK
+
+
+@handles("unwatch")
+async def unwatch(call: Call) -> bytes:
+    drop_watches(call.session)
+    return OK
+
+
+async def _watch_keys(call: Call, watches: Watches) -> None:
+    answers = []
+    for key in call.key_names():
+        address, database = call.place(key)
+        if address not in watches.links:
+            watches.links[address] = await call.proxy.links.take(
+                address, watches.protocol, call.selected
+            )
+        link = watches.links[address]
+        watches.keys.setdefault(address, []).append((database, key))
+        answers += [link.ask(pack("SELECT", database)), link.ask(pack("WATCH", key))]
+    for answer in answers:
+        checked(await answer)
