@@ -28,10 +28,13 @@ from core.settings_values import (
     Size,
     Switch,
     Text,
+    Users,
+    ZoneMap,
     one_of,
     read,
     whole_number,
 )
+from core.users import DEFAULT_USER, User
 
 __all__ = [
     "MAX_WORKERS",
@@ -64,6 +67,13 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     layout: LayoutName = Layout.DB_PER_SLOT
     groups: Groups = ()
     announce_addr: Peer = ""
+    backend_tls: Switch = False
+    control_tls: Switch = False
+    tls_cert: FilePath = ""
+    tls_key: FilePath = ""
+    tls_ca: FilePath = ""
+    tls_verify_clients: Switch = False
+    zones: ZoneMap = {}
 
 
 class ProxySettings(Settings, frozen=True, kw_only=True):
@@ -71,6 +81,13 @@ class ProxySettings(Settings, frozen=True, kw_only=True):
     max_clients: Annotated[int, whole_number(1, 2**31 - 1)] = 10000
     workers: Annotated[int, _workers] = msgspec.field(default_factory=_default_workers)
     password: Secret = ""
+    users: Users = ()
+    tls_addr: ListenAddress = ""
+    metrics_addr: ListenAddress = ""
+    zone: Text = ""
+    slowlog_time: SecondsOrNever = 0.01
+    slowlog_length: Annotated[int, whole_number(1, 10000)] = 128
+    drain_timeout: Seconds = 600.0
     allow_commands: Commands = ()
     deny_commands: Commands = ()
     cross_group: Annotated[str, one_of("split", "refuse")] = "split"
@@ -83,9 +100,15 @@ class ProxySettings(Settings, frozen=True, kw_only=True):
     client_output_limit: Size = 8 * 2**30
     spool_dir: Folder = ""
 
+    @property
+    def accounts(self) -> tuple[User, ...]:
+        """Who can log in. With none, nobody needs to."""
+        return (*[User(DEFAULT_USER, self.password)] * bool(self.password), *self.users)
+
 
 class ConfigServerSettings(Settings, frozen=True, kw_only=True):
     addr: ListenAddress = "127.0.0.1:19601"
+    http_addr: ListenAddress = ""
     groups_ver: Text = ""
     state_file: FilePath = ""
     migrate_rate: Annotated[int, whole_number(0, 10**9)] = 0
@@ -101,7 +124,6 @@ class ConfigServerSettings(Settings, frozen=True, kw_only=True):
 _KEYS = (
     *ProxySettings.__struct_fields__,
     *ConfigServerSettings.__struct_fields__,
-    *("http_addr", "zones"),
 )
 
 S = TypeVar("S", bound=Settings)

@@ -78,7 +78,9 @@ class Entry:
         nodes = enumerate(self.node.value)
         return [Entry(self.path, f"{self.key}[{index}]", node) for index, node in nodes]
 
-    def members(self, known: Collection[str], misplaced: dict[str, str]) -> dict[str, "Entry"]:
+    def members(
+        self, known: Collection[str] | None, misplaced: dict[str, str]
+    ) -> dict[str, "Entry"]:
         """The entries of a mapping. `misplaced` says where keys of other levels belong."""
         if self.is_blank or self.is_null:
             return {}
@@ -92,7 +94,7 @@ class Entry:
             key = Entry(self.path, f"{self.key}.{shown}" if self.key else shown, key_node)
             if name in found:
                 raise key.error(f"set twice, first on line {found[name].node.start_mark.line + 1}")
-            if name not in known:
+            if known is not None and name not in known:
                 raise key.error(_explain_unknown(shown, known, misplaced))
             found[name] = Entry(self.path, key.key, node)
         return found

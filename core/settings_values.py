@@ -7,6 +7,7 @@ import os
 import re
 import shlex
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, TypeVar
 
 from core.address import join_address, peer_address, split_address
@@ -14,6 +15,7 @@ from core.layout import Layout
 from core.settings_file import Entry
 from core.slots import SLOT_COUNT
 from core.topology import SlotRange, covering
+from core.users import DEFAULT_USER, MAX_RATED_USERS, User
 
 T = TypeVar("T")
 
@@ -97,12 +99,81 @@ def _endpoint(entry: Entry) -> str:
 
 
 def _secret(entry: Entry) -> str:
+    if not entry.is_single:
+        return _secret_from_elsewhere(entry.members(("file", "env"), {}))
     # Either mistake would otherwise leave the proxy open without a word.
     if entry.is_null:
         raise ValueError('YAML reads this as nothing; write "" for no password, or quote it')
     if entry.is_blank and re.match(r"\s*#[^\s]", entry.rest_of_line):
         raise ValueError("a value that starts with # is a comment unless it is in quotes")
     return entry.text()
+
+
+def _secret_from_elsewhere(source: dict[str, Entry]) -> str:
+    if len(source) != 1:
+        raise ValueError("write the password itself, or {file: PATH}, or {env: NAME}")
+    if "env" in source:
+        name = source["env"].text().strip()
+        secret, origin = os.environ.get(name, ""), f"the environment variable {name}"
+    else:
+        origin = os.path.expandvars(_path(source["file"]))  # for $CREDENTIALS_DIRECTORY
+        try:
+            secret = Path(origin).read_text(encoding="utf-8-sig").rstrip("\r\n")
+        except (OSError, UnicodeError) as error:
+            cause = getattr(error, "strerror", "it is not UTF-8")
+            raise ValueError(f"cannot read {origin}: {cause}") from None
+    if not secret:
+        raise ValueError(f"{origin} is empty or not set")
+    return secret
+
+
+def _user(entry: Entry) -> User:
+    given = entry.members(("name", "password", "access", "key_prefixes", "scripts", "rate"), {})
+
+    def value(name: str, reader: Callable[[Entry], T], default: T) -> T:
+        return read(given[name], reader) if name in given else default
+
+    name, password = value("name", Entry.text, ""), value("password", _secret, "")
+    if not re.fullmatch(r"[!-~]+", name) or name == DEFAULT_USER:
+        raise ValueError("a user needs a `name` without blanks, other than `default`")
+    if not password:
+        raise ValueError(f"user {name} needs a `password`")
+    prefixes = value("key_prefixes", _list_of(Entry.text), ())
+    if "key_prefixes" in given and not prefixes:
+        raise ValueError(f"user {name} has empty `key_prefixes`; leave it out to allow all keys")
+    return User(
+        name=name,
+        password=password,
+        read_only=value("access", one_of("read-only", "read-write"), "") == "read-only",
+        key_prefixes=tuple(prefix.encode() for prefix in prefixes),
+        scripts=value("scripts", _switch, False),
+        rate=value("rate", whole_number(0, 10**9), 0),
+    )
+
+
+def _users(entry: Entry) -> tuple[User, ...]:
+    users = tuple(read(item, _user) for item in entry.items())
+    if len({user.name for user in users}) < len(users):
+        raise ValueError("two users have the same name")
+    if sum(user.rate > 0 for user in users) > MAX_RATED_USERS:
+        raise ValueError(f"at most {MAX_RATED_USERS} users can have a `rate`")
+    return users
+
+
+def _host_or_address(entry: Entry) -> str:
+    text = _address_text(entry)
+    if re.search(r"(^[^:]*|\]):[0-9]+$", text):
+        return peer_address(text)
+    return split_address(peer_address(join_address(text.strip("[]"), 1)))[0] if text else ""
+
+
+def _zones(entry: Entry) -> dict[str, str]:
+    zones: dict[str, str] = {}
+    for zone, places in entry.members(None, {}).items():
+        for place in read(places, _list_of(_host_or_address)):
+            if zones.setdefault(place, zone) != zone:
+                raise ValueError(f"{place} is in both {zones[place]} and {zone}")
+    return zones
 
 
 def _path(entry: Entry) -> str:
@@ -201,3 +272,5 @@ SecondsOrNever = Annotated[float, _seconds_or_never]
 Switch = Annotated[bool, _switch]
 Text = Annotated[str, lambda entry: entry.text().strip()]
 CommandLine = Annotated[tuple[str, ...], _command_line]
+Users = Annotated[tuple[User, ...], _users]
+ZoneMap = Annotated[dict[str, str], _zones]
