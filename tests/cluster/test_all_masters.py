@@ -44,7 +44,9 @@ def test_a_loaded_script_runs_on_every_master(cluster, client):
     assert client.value("SCRIPT", "EXISTS", sha, "f" * 40) == [1, 0]
 
     cluster.servers[1].value("SCRIPT", "FLUSH")
-    assert client.value("SCRIPT", "EXISTS", sha) == [0]
+    assert client.value("SCRIPT", "EXISTS", sha) == [1]
+    for key in cluster.key_on_each():  # redis-py's pipeline trusts that answer
+        assert client.call("EVALSHA", sha, 1, key) == bulk(key)
 
     assert client.call("SCRIPT", "FLUSH") == OK
     for key in cluster.key_on_each():

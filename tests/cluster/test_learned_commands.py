@@ -33,9 +33,11 @@ def test_a_newer_command_with_counted_keys(newer):
     client = newer.start_proxy().connect()
 
     assert client.call("MSETEX", 2, "{k3}a", 1, "{k3}b", 2, "EX", 1000) == integer(1)
-    assert client.call("MSETEX", 2, "k1", 1, "k3", 2).startswith(b"-CROSSSLOT")
+    near, far = newer.key_on_each()
+    assert client.call("MSETEX", 2, near, 1, far, 2).startswith(b"-CROSSSLOT")
+    assert client.call("MSETEX", 2, "k1", 1, "k3", 2) == integer(1)  # two slots of one group
     assert client.call("DELIFEQ", "k1").startswith(b"-ERR wrong number of arguments")
-    assert newer.stored() == {newer.place("{k3}a"), newer.place("{k3}b")}
+    assert newer.stored() == set(map(newer.place, ("{k3}a", "{k3}b", "k1", "k3")))
 
 
 def test_newer_commands_obey_the_blacklist(newer):

@@ -1,4 +1,4 @@
-"""Commands with keys in several slots: six are split and merged, the rest are refused."""
+"""Commands with keys in several slots: the six that are always split, and `cross_group: refuse`."""
 
 import pytest
 
@@ -46,34 +46,45 @@ def test_a_part_that_the_server_refuses_makes_one_error(lab, layout):
     assert after == bulk("next")
 
 
-@pytest.mark.parametrize(
-    "command",
-    [
-        "RENAME k1 k3",
-        "RENAME k1 foo",  # another slot on the same server
-        "COPY k1 k3",
-        "MSETNX k3 1 foo 2",
-        "SMOVE k1 k3 m",
-        "SUNION k1 k3",
-        "SUNIONSTORE k3 k1",
-        "ZUNIONSTORE k3 1 k1",
-        "ZINTER 2 k1 k3",
-        "LMPOP 2 k1 k3 LEFT",
-        "BITOP NOT k3 k1",
-        "PFCOUNT k1 k3",
-        "SORT k1 ALPHA STORE k3",
-        "SORT k1 ALPHA STORE {k1}first STORE k3",
-        "GEORADIUS k1 0 0 1 km STORE k3",
-        "GEORADIUS k1 0 0 1 km STORE {k1}first STORE k3",
-        "GEORADIUSBYMEMBER k1 m 1 km STOREDIST k3",
-        "XREAD COUNT 1 STREAMS k1 k3 0 0",
-        "XREADGROUP GROUP streams streams STREAMS k1 k3 > >",
-        "EVAL return 2 k1 k3",
-    ],
-)
-def test_other_commands_get_crossslot(cluster, client, command):
+# k1 and foo are in two slots of one group, and k3 is in another group.
+OVER_TWO_KEYS = [
+    "RENAME k1 k3",
+    "COPY k1 k3",
+    "MSETNX k3 1 k1 2",
+    "SMOVE k1 k3 m",
+    "SUNION k1 k3",
+    "SUNIONSTORE k3 k1",
+    "ZUNIONSTORE k3 1 k1",
+    "ZINTER 2 k1 k3",
+    "LMPOP 2 k1 k3 LEFT",
+    "BLPOP k1 k3 0.01",
+    "BLMOVE k1 k3 LEFT LEFT 0.01",
+    "BITOP NOT k3 k1",
+    "PFCOUNT k1 k3",
+    "SORT k1 ALPHA STORE k3",
+    "SORT k1 ALPHA STORE {k1}first STORE k3",
+    "GEORADIUS k1 0 0 1 km STORE k3",
+    "GEORADIUS k1 0 0 1 km STORE {k1}first STORE k3",
+    "GEORADIUSBYMEMBER k1 m 1 km STOREDIST k3",
+    "XREAD COUNT 1 STREAMS k1 k3 0 0",
+    "XREADGROUP GROUP streams streams STREAMS k1 k3 > >",
+    "EVAL return 2 k1 k3",
+]
+
+
+def test_refuse_stops_all_that_would_not_be_atomic_and_nothing_else(cluster):
+    client = cluster.start_proxy(cross_group="refuse").connect()
     client.call("SADD", "k1", "m")
-    refused, after = client.pipeline([command.split(), ["PING"]])
+    for command in OVER_TWO_KEYS:
+        refused, after = client.pipeline([command.split(), ["PING"]])
+        assert refused.startswith(b"-CROSSSLOT"), command
+        assert b"hash tag" in refused
+        assert after == PONG
+    *_, refused = client.pipeline([["MULTI"], ["DEL", "k1"], ["SET", "k3", 1], ["EXEC"]])
     assert refused.startswith(b"-CROSSSLOT")
-    assert after == PONG
     assert cluster.stored() == {cluster.place("k1")}
+
+    for command in OVER_TWO_KEYS:
+        assert b"CROSSSLOT" not in client.call(*command.replace("k3", "foo").split()), command
+    assert client.call("MSET", "k1", 1, "k3", 2) == OK
+    assert client.info()["cross_group_commands"] == "0"

@@ -36,16 +36,17 @@ class Scripts:
     def is_loaded(self, sha: bytes, address: str) -> bool:
         return (sha, address, self._router.changes) in self._loaded
 
-    async def load(self, sha: bytes, address: str) -> None:
-        """See to it that the server has the script, if any proxy has."""
+    async def load(self, sha: bytes, address: str) -> bool:
+        """See to it that the server has the script. False if no proxy has it either."""
         server = self._router.tools(address)
         if not decode(await server.ask(pack("SCRIPT", "EXISTS", sha)))[0]:
             if (body := await self.body(sha)) is None:
-                return
+                return False
             checked(await server.ask(pack("SCRIPT", "LOAD", body)))
         if len(self._loaded) >= 10 * _MAX_KNOWN:
             self._loaded.clear()
         self._loaded.add((sha, address, self._router.changes))
+        return True
 
     async def forget_everywhere(self) -> None:
         await self._master.ask("flush scripts", None, _ASK_SECONDS)

@@ -53,14 +53,16 @@ async def script_load(call: Call) -> bytes:
 
 @handles("script|exists")
 async def script_exists(call: Call) -> bytes:
+    """A yes promises that EVALSHA works on every master, so those that lack the script get it."""
+    masters = call.proxy.router.topology.masters
     replies = await call.proxy.masters.ask_all(call.client.lane, call.frame)
-    found = map(any, zip(*map(decode, replies), strict=True))
-    return call.encode(
-        [
-            int(is_there or await call.proxy.scripts.body(sha.lower()) is not None)
-            for sha, is_there in zip(call.args[2:], found, strict=True)
-        ]
-    )
+    answers = []
+    for sha, *found in zip(call.args[2:], *map(decode, replies), strict=True):
+        lacking = [master for master, has in zip(masters, found, strict=True) if not has]
+        while lacking and await call.proxy.scripts.load(sha.lower(), lacking[-1]):
+            lacking.pop()
+        answers.append(int(not lacking))
+    return call.encode(answers)
 
 
 @handles("script|flush")
