@@ -30,10 +30,10 @@ _SLOW_LOG_CUT = 128  # a server's slow log keeps this much of an argument
 _MIGRATE_STEPS = {"NULL", "auth", "select", "restore"}
 
 _COPY = """
-local fence, token, db, host, port, password, timeout, budget = unpack(ARGV, 1, 8)
+local fence, token, db, host, port, password, timeout, budget, user = unpack(ARGV, 1, 9)
 local keys, bytes, seen = {}, 0, 0
 redis.call('select', db)
-for at = 9, #ARGV do
+for at = 10, #ARGV do
   local size = redis.call('memory', 'usage', ARGV[at])
   if size then
     if bytes + size > tonumber(budget) then
@@ -53,8 +53,10 @@ password = string.sub(password, 129)
 
 local function copy(...)
   local reply
-  if password == '' then
-    reply = redis.pcall('migrate', host, port, '', db, timeout, 'copy', 'keys', ...)
+  -- MIGRATE reuses its connection, so even with no password it must say who it is.
+  if user ~= '' or password == '' then
+    reply = redis.pcall('migrate', host, port, '', db, timeout, 'copy',
+                        'auth2', user ~= '' and user or 'default', password, 'keys', ...)
   else
     reply = redis.pcall('migrate', host, port, '', db, timeout, 'copy', 'auth', password,
                         'keys', ...)
@@ -107,6 +109,7 @@ class KeyMove:
     target_has_replicas: bool
     password: str
     on_long: Callable[[float], None]
+    user: str = ""  # at the target; the config server bars it when it deposes the source
 
     async def move(self, database: int, keys: Sequence[bytes]) -> int:
         """When this returns, the source has none of the keys. Returns how many it had."""
@@ -155,7 +158,7 @@ class KeyMove:
         return await self.source(
             *("EVAL", _COPY, 0, self._fence, os.urandom(8).hex(), database),
             *split_address(self.target_address),
-            *(" " * _SLOW_LOG_CUT + self.password, int(seconds * 1000), budget, *keys),
+            *(" " * _SLOW_LOG_CUT + self.password, int(seconds * 1000), budget, self.user, *keys),
         )
 
     async def _drop_originals(self, database: int, keys: list[bytes]) -> int:

@@ -30,11 +30,15 @@ class Topology(msgspec.Struct, frozen=True):
     ranges: tuple[SlotRange, ...]
     replicas: dict[str, tuple[str, ...]] = {}  # of each master, those that are in sync
     run_ids: dict[str, str] = {}  # a master with another run_id has restarted, and is not trusted
+    logins: dict[str, dict[str, str]] = {}  # by target and source, the user for copying keys
 
     @property
     def masters(self) -> list[str]:
         """Every server that may hold keys, sources of a move included, in slot order."""
         return servers_of(self.ranges)
+
+    def login(self, source: str, target: str) -> str:
+        return self.logins.get(target, {}).get(source, "")
 
     def routes_like(self, other: "Topology") -> bool:
         return self.layout == other.layout and by_slot(self.ranges) == by_slot(other.ranges)

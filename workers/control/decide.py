@@ -26,7 +26,8 @@ class View:
     last_good: Observation = field(default_factory=Observation)  # of the master, in good order
     proxies_agree: bool = False  # they were just asked, and none reaches the master
     target_is_silent: bool = False  # of a migration that this master is the source of
-    guarded: frozenset[str] = field(default_factory=frozenset)  # done for the present processes
+    sources: frozenset[str] = frozenset()  # that move keys to this master, and could fail over
+    guarded: frozenset[str] = frozenset()  # done for the present processes
 
     def facts(self, address: str) -> Facts | None:
         return self.seen.get(address, Observation()).facts
@@ -61,6 +62,11 @@ class Guard:
 
 
 @dataclass(frozen=True)
+class Admit:
+    """Let `View.sources` copy keys to the master, and no former source."""
+
+
+@dataclass(frozen=True)
 class Follow:
     member: str
 
@@ -72,7 +78,7 @@ class Trouble:
     text: str
 
 
-Step = AskProxies | FailOver | Crown | Record | Guard | Follow | Trouble
+Step = AskProxies | FailOver | Crown | Record | Guard | Admit | Follow | Trouble
 
 
 def decide(view: View) -> Step | None:
@@ -93,6 +99,8 @@ def decide(view: View) -> Step | None:
     trusted = _trusting(group, facts)
     if trusted != group:
         return Record(trusted)
+    if group.logins.keys() != view.sources:
+        return Admit()
     return _keep_replicas(view, facts)
 
 
@@ -186,7 +194,8 @@ def _trusting(group: Group, facts: Facts) -> Group:
     if lineage[:1] != (facts.replid,):
         # Only a promotion carries a history on under a new id.
         lineage = (facts.replid, *lineage[: group.promoting])
-    return replace(group, run_id=facts.run_id, lineage=lineage, promoting=False)
+    logins = group.logins if facts.run_id == group.run_id else {}
+    return replace(group, run_id=facts.run_id, lineage=lineage, promoting=False, logins=logins)
 
 
 def _keep_replicas(view: View, master: Facts) -> Step | None:

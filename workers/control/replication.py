@@ -2,6 +2,9 @@
 
 Replicas log in to their master as a user named after its run_id, which exists in its memory alone.
 A master that restarts has lost that user, so it cannot wipe its replicas with an empty dataset.
+
+The source of a move logs in to the target as a user of its own. A frozen source that was replaced
+may wake with a copy still to send, which would bring a deleted key back; its user is barred by then.
 """
 
 import contextlib
@@ -14,6 +17,7 @@ from workers.control.servers import Server, Unreachable
 log = logging.getLogger(__name__)
 
 _USER_PREFIX = "redisproxy-replica-"
+_SOURCE_PREFIX = "redisproxy-source-"
 _OPEN_SECRET = "redisproxy"  # where the servers have no password; the user's name is the guard
 
 
@@ -37,6 +41,18 @@ async def create_user(master: Server, run_id: str, password: str) -> str:
     user = _USER_PREFIX + run_id
     rules = ("on", f">{password or _OPEN_SECRET}", "+psync", "+sync", "+replconf", "+ping")
     return user if await _if_permitted(master, "ACL", "SETUSER", user, *rules) else ""
+
+
+async def admit_source(target: Server, source: str, password: str) -> str:
+    """The user's name, or nothing if the server does not permit it."""
+    user = _SOURCE_PREFIX + source
+    rules = ("reset", "on", f">{password}" if password else "nopass", "~*", "+select", "+restore")
+    return user if await _if_permitted(target, "ACL", "SETUSER", user, *rules) else ""
+
+
+async def dismiss_source(target: Server, user: str, bar: bool) -> None:
+    """A barred user must go on existing: after a failed login, an open server still obeys."""
+    await _if_permitted(target, "ACL", *(("SETUSER", user, "-@all") if bar else ("DELUSER", user)))
 
 
 async def log_in_as(replica: Server, user: str, password: str) -> None:

@@ -100,23 +100,31 @@ class Rollout:
         """Prepare. Within the block no proxy uses the slots; leaving without a commit aborts."""
         async with self._one_at_a_time:
             await self.require_proxies()
+            await self._store.store_again()  # rather fail now than with the slots held
             prepared = self._store.state.topology
             self._held = set(slots)
+            in_doubt = False
 
             async def commit(change: Change) -> None:
+                nonlocal in_doubt
+
                 def checked(state: State) -> State:
+                    nonlocal in_doubt
                     if state.topology.ranges != prepared.ranges:
                         raise Refused("a failover changed the routes meanwhile")
-                    return change(state)
+                    state, in_doubt = change(state), True
+                    return state
 
                 await self._store.update(checked)
+                in_doubt = False
 
             try:
                 await self._prepare(prepared.version + 1, say)
                 yield commit
             finally:
-                self._held = set()
-                self.publish()
+                if not in_doubt:  # else it may be stored, and only the next term can tell
+                    self._held = set()
+                    self.publish()
             await self._confirm(say)
 
     async def votes(self, seconds: float) -> list[str]:

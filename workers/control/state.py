@@ -50,6 +50,7 @@ class Group(msgspec.Struct, frozen=True):
     lineage: tuple[str, ...] = ()  # its latest replication ids, newest first
     members: dict[str, Standing] = {}
     promoting: bool = False  # the master is chosen but still to be told; its slots are held
+    logins: dict[str, str] = {}  # the user that each source of a move has on this process
 
 
 class State(msgspec.Struct, frozen=True, kw_only=True):
@@ -114,6 +115,7 @@ class State(msgspec.Struct, frozen=True, kw_only=True):
             run_ids={
                 m: g.run_id for m, g in groups.items() if pin_run_ids and g.members and g.run_id
             },
+            logins={master: group.logins for master, group in groups.items() if group.logins},
         )
         if topology != previous.topology:
             topology = replace(topology, version=topology.version + 1)

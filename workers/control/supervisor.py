@@ -2,15 +2,21 @@
 
 import asyncio
 import dataclasses
+import functools
 import logging
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import NoReturn
 
+from msgspec.structs import replace
+
+from core.plans import transfers, under_way
 from core.resp import ReplyError
+from core.topology import Ranges
 from workers.control import replication
 from workers.control.cluster import Cluster
 from workers.control.decide import (
+    Admit,
     AskProxies,
     Crown,
     FailOver,
@@ -88,16 +94,18 @@ class Supervisor:
             if observed.facts
             and self._guarded.get(address) == (observed.facts.run_id, group.run_id)
         )
+        down_time = cluster.settings.redis_down_time
         return View(
             master=master,
             group=group,
             seen=seen,
-            down_time=cluster.settings.redis_down_time,
+            down_time=down_time,
             last_good=good,
             target_is_silent=any(
                 cluster.monitor.observation(target).facts is None
                 for target in _targets(cluster.state, master)
             ),
+            sources=_sources(cluster.state, master) if down_time else frozenset(),
             guarded=frozenset(guarded),
         )
 
@@ -140,6 +148,8 @@ class Supervisor:
                 await cluster.store.update(lambda state: _recorded(state, view, step.group))
             case Guard():
                 await self._guard(view, step.server)
+            case Admit():
+                await self._admit(view)
             case Follow():
                 await self._follow(view, step.member)
             case Borrow():
@@ -199,6 +209,19 @@ class Supervisor:
                 raise Refused("the master has restarted")
         self._guarded[address] = (facts.run_id, run_id)
 
+    async def _admit(self, view: View) -> None:
+        cluster, logins = self._cluster, dict(view.group.logins)
+        with cluster.servers.connect(view.master, _STEP_SECONDS) as server:
+            for source in logins.keys() - view.sources:
+                if user := logins.pop(source):
+                    await replication.dismiss_source(
+                        server, user, _is_deposed(cluster.state, source)
+                    )
+            for source in view.sources - logins.keys():
+                password = cluster.servers.password
+                logins[source] = await replication.admit_source(server, source, password)
+        await self._perform(view, Record(replace(view.group, logins=logins)))
+
     async def _follow(self, view: View, member: str) -> None:
         cluster, facts = self._cluster, view.facts(member)
         user = self._users.get(view.group.run_id, "")
@@ -223,6 +246,20 @@ def succeeded(state: State, old: str, new: str, facts: Facts, fate: Standing) ->
 
 def _targets(state: State, source: str) -> set[str]:
     return {span.master for span in state.topology.ranges if span.source == source}
+
+
+def _sources(state: State, target: str) -> frozenset[str]:
+    ways = _ways(state.topology.ranges, state.job.goal) if state.job else []
+    return frozenset(source for source, to in ways if to == target and state.groups[source].members)
+
+
+@functools.lru_cache(1)
+def _ways(ranges: Ranges, goal: Ranges) -> list[tuple[str, str]]:
+    return [transfer[:2] for transfer in (*under_way(ranges), *transfers(ranges, goal))]
+
+
+def _is_deposed(state: State, server: str) -> bool:
+    return any(group.members.get(server) is Standing.DEPOSED for group in state.groups.values())
 
 
 def _recorded(state: State, view: View, group: Group) -> State:

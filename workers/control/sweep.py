@@ -113,9 +113,9 @@ class Sweep:
             self._source.timeout = self._target.timeout = _BATCH_SECONDS + seconds
 
         has_replicas = bool(cluster.state.topology.replicas.get(target))
-        password = cluster.servers.password
+        password, user = cluster.servers.password, cluster.state.topology.login(source, target)
         return KeyMove(
-            self._source.call, self._target.call, target, has_replicas, password, on_long
+            self._source.call, self._target.call, target, has_replicas, password, on_long, user
         )
 
     async def _trusted_run_id(self, server: Server) -> str:

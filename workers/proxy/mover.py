@@ -92,4 +92,5 @@ class Mover:
             target_has_replicas=bool(router.topology.replicas.get(target)),
             password=router.dialer.password,
             on_long=lambda seconds: self._on_long([source, target], seconds),
+            user=router.topology.login(source, target),
         )

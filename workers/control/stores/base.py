@@ -66,7 +66,13 @@ class Store(ABC):
     async def update(self, change: Callable[[State], State]) -> State:
         """Store the changed state, and only then let it take effect. `change` may raise."""
         # Shielded: what was stored must take effect, even if the caller has gone.
-        return await asyncio.shield(self._update(change))
+        writing = asyncio.create_task(self._update(change))
+        writing.add_done_callback(lambda task: task.cancelled() or task.exception())
+        return await asyncio.shield(writing)
+
+    async def store_again(self) -> None:
+        """Write without changing anything. It shows that a change could be stored just now."""
+        await self.update(lambda state: replace(state, revision=state.revision + 1))
 
     @abstractmethod
     async def run(self) -> NoReturn:

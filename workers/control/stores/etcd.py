@@ -74,7 +74,8 @@ class EtcdStore(Store):
 
     async def _campaign(self) -> None:
         if holder := await self._get(self._leader_key):
-            self.leader_name = base64.b64decode(holder["value"]).decode()
+            name = base64.b64decode(holder["value"]).decode()
+            self.leader_name = "" if name == self.name else name  # its last run's lease lives on
             return
         began = time.monotonic()
         self._lease = (await self._post("lease/grant", {"TTL": self._ttl}))["ID"]
@@ -118,9 +119,9 @@ class EtcdStore(Store):
 
     async def _resign(self, reason: str) -> None:
         self.step_down(reason)
-        lease, self._lease = self._lease, ""
-        if lease:
-            await self._post("lease/revoke", {"ID": lease})
+        if self._lease:
+            await self._post("lease/revoke", {"ID": self._lease})
+            self._lease = ""
 
     async def _write(self, state: State) -> State:
         conditions = [
@@ -131,6 +132,7 @@ class EtcdStore(Store):
         try:
             revision = await self._put_if(conditions, record)
         except EtcdUnavailable as error:  # it may have been stored; the next leader will see
+            self._problem = str(error)
             self.step_down(str(error))
             raise NotLeading(str(error)) from None
         if not revision:

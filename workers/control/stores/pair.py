@@ -7,6 +7,7 @@ one's carries the state whenever the standby lacks it.
 import asyncio
 import contextlib
 import hmac
+import math
 import os
 import time
 from typing import NoReturn
@@ -42,6 +43,9 @@ class Standpoint(msgspec.Struct, frozen=True):
     def rank(self) -> tuple[bool, int, int, str]:
         return self.can_lead, self.term, self.revision, self.instance
 
+    def holds(self, state: State) -> bool:
+        return (self.term, self.revision) == (state.term, state.revision)
+
 
 class PairStore(FileStore):
     def __init__(self, settings: ConfigServerSettings, name: str, peer: str, proxies: Proxies):
@@ -55,9 +59,31 @@ class PairStore(FileStore):
         self._talking = asyncio.Lock()
         self._heard_at = time.monotonic()
         self._peer_is_off = False  # its host refuses the connection, so it is not running
-        self._said = ""
+        self._peer_led_at = -math.inf
+        self._claiming = False  # in the middle of taking the lead
+        self._refusal = ""  # by the peer, in the last exchange
+        self._obstacle = ""
 
     async def run(self) -> NoReturn:
+        witnessing = asyncio.create_task(self._lead_while_witnessed())
+        try:
+            await self._keep_in_touch()
+        finally:
+            witnessing.cancel()
+
+    def why_not_leading(self) -> str:
+        if self._obstacle and not self.leader_name:
+            return f"this config server is not active: {self._obstacle}"
+        return super().why_not_leading()
+
+    async def _lead_while_witnessed(self) -> NoReturn:
+        """Apart from the exchanges, since waiting for a silent peer must not cost the lead."""
+        while True:
+            if self.is_leading and self._has_witness():
+                self._leads_until = time.monotonic() + self.settings.keepalive_time
+            await asyncio.sleep(self._interval)
+
+    async def _keep_in_touch(self) -> NoReturn:
         while True:
             began = time.monotonic()
             with contextlib.suppress(NotLeading):
@@ -82,38 +108,36 @@ class PairStore(FileStore):
 
     async def _keep_lead(self, theirs: Standpoint | None, began: float) -> None:
         state = self.state
-        if theirs is not None or self._has_witness():
-            self._leads_until = began + self.settings.keepalive_time
-        in_step = theirs is not None and (theirs.term, theirs.revision) == (
-            state.term,
-            state.revision,
-        )
-        if (theirs is not None and not (in_step and state.standby)) or (
-            state.standby and not theirs
-        ):
-            async with self._writing:
-                self.require_lead()
-                await self._commit(self.state, self.state)
+        if theirs is not None:
+            self._leads_until = max(self._leads_until, began + self.settings.keepalive_time)
+        is_recorded = bool(state.standby) == (theirs is not None)
+        if not is_recorded or (theirs is not None and not theirs.holds(state)):
+            await self.store_again()
 
     async def _campaign(self, theirs: Standpoint | None, began: float) -> None:
         ours = self._standpoint()
-        if theirs is not None:
-            if theirs.leading or theirs.rank > ours.rank:
-                return
-        elif obstacle := self._obstacle_to_takeover():
-            self._say(f"standing by, with no word from {self._peer}: {obstacle}")
-            return
-        if ours.can_lead:
-            await self._take_lead(self._file.read(), began + self.settings.keepalive_time)
-        else:
-            self._say("cannot lead: it has no routes, or older ones than a proxy")
+        # The peer may have claimed the lead since it answered.
+        if self._peer_led_at >= began or self._writing.locked():
+            self._stand_by("")
+        elif theirs is None and (obstacle := self._obstacle_to_takeover()):
+            self._stand_by(f"no word from {self._peer}, but {obstacle}")
+        elif not ours.can_lead:
+            self._stand_by("it has no routes, or older ones than a proxy")
+        elif theirs is None or ours.rank > theirs.rank:
+            self._claiming, self._obstacle = True, ""
+            try:
+                await self._take_lead(self._file.read(), began + self.settings.keepalive_time)
+            finally:
+                self._claiming = False
 
     def _obstacle_to_takeover(self) -> str:
+        if self._refusal:
+            return f"a refusal: {self._refusal}"
         wait = self.settings.keepalive_time
         if self._state is not None and self._state.leader == self.name:
             wait = min(wait, _PROXIES_CALL_IN_SECONDS)
         if time.monotonic() - self._heard_at < wait:
-            return f"waiting {wait:g} s"
+            return f"it waits for {wait:g} s of silence"
         self.leader_name = ""
         if self._proxies.hear_a_leader():
             self.leader_name = self._peer
@@ -135,10 +159,7 @@ class PairStore(FileStore):
             if not was_in_step:
                 shared = shared.noting(SELF, "standby", f"{self._peer} holds the state")
             theirs = await self._exchange(shared)
-            if theirs is not None and (theirs.term, theirs.revision) == (
-                state.term,
-                state.revision,
-            ):
+            if theirs is not None and theirs.holds(state):
                 return await super()._write(shared)
             if theirs is not None:
                 self.step_down(f"{self._peer} does not follow it")
@@ -156,7 +177,7 @@ class PairStore(FileStore):
             protocol=PROTOCOL,
             instance=self._instance,
             password=self.settings.admin_password,
-            leading=self.is_leading or offer is not None,
+            leading=self.is_leading or self._claiming or offer is not None,
             term=state.term if state else 0,
             revision=state.revision if state else 0,
             can_lead=self._could_lead(),
@@ -177,6 +198,8 @@ class PairStore(FileStore):
 
     def _hear(self, theirs: Standpoint) -> None:
         self._heard_at = time.monotonic()
+        if theirs.leading:
+            self._peer_led_at = self._heard_at
         self.saw_term(theirs.term)
         if theirs.leading and self.is_leading and theirs.rank[1:] > self._standpoint().rank[1:]:
             self.step_down(f"{self._peer} is active too")
@@ -185,7 +208,7 @@ class PairStore(FileStore):
 
     async def _store_for(self, theirs: Standpoint) -> None:
         offer = theirs.state
-        if offer is None or self.is_leading or self._writing.locked():
+        if offer is None or self.is_leading or self._claiming:
             return
         async with self._writing:
             ours = self._state
@@ -198,14 +221,15 @@ class PairStore(FileStore):
                 async with asyncio.timeout(self._patience):
                     theirs = await self._talk(self._standpoint(offer))
             except (OSError, ValueError) as error:
-                self._peer_is_off = isinstance(error, ConnectionRefusedError)
+                self._peer_is_off, self._refusal = isinstance(error, ConnectionRefusedError), ""
                 if self._link is not None:
                     self._link[1].transport.abort()
                 self._link = None
                 return None
-        self._peer_is_off = False
+        if theirs.refusal not in ("", self._refusal):
+            log.warning("%s refuses this config server: %s", self._peer, theirs.refusal)
+        self._peer_is_off, self._refusal = False, theirs.refusal
         if theirs.refusal:
-            self._say(f"{self._peer} refuses this config server: {theirs.refusal}")
             self._heard_at = time.monotonic() - self._patience  # alive, so not to be replaced
             return None
         self._hear(theirs)
@@ -221,7 +245,7 @@ class PairStore(FileStore):
         writer.write(encode_message(ours))
         return msgspec.json.decode(await reader.readline(), type=Standpoint)
 
-    def _say(self, text: str) -> None:
-        if text != self._said:
-            log.warning("%s", text)
-        self._said = text
+    def _stand_by(self, obstacle: str) -> None:
+        if obstacle not in ("", self._obstacle):
+            log.warning("standing by: %s", obstacle)
+        self._obstacle = obstacle

@@ -1,0 +1,83 @@
+"""A master of either side fails, or is promoted away, while slots move."""
+
+import time
+
+import pytest
+
+from tests.support.faults import (
+    beyond_last_writes,
+    both_faults,
+    inflict,
+    load,
+    read_when_served,
+    revive,
+    write_replicated,
+)
+
+
+def begin_move(cluster):
+    """All slots of the first group are on their way to the second. Returns keys that lie still."""
+    source, target = cluster.servers
+    keys = cluster.keys_on(source, 200, "idle")
+    with cluster.proxy.connect() as client:
+        client.pipeline(("SET", key, key) for key in keys)
+    write_replicated(cluster, source, keys[0], keys[0])
+    order = cluster.config.begin("migrate", 0, 511, target.address, "--rate", 10)
+    order.wait_for_line("Setslot Success")
+    return keys
+
+
+def finish_move(cluster, keys):
+    cluster.ctl("migrate rate 0")
+    cluster.wait_for_migration()
+    assert len(cluster.routes()) == 1
+    assert cluster.proxy.value("MGET", *keys) == [key.encode() for key in keys]
+
+
+@both_faults
+@pytest.mark.parametrize("side", [0, 1], ids=["source", "target"])
+def test_the_job_goes_on_after_a_failover(lab, fault, side):
+    layout, password = [("db-per-slot", None), ("flat", "secret")][side ^ (fault == "kill")]
+    cluster = lab.start_steered(layout, replicas=1, redis_down_time=1, backend_password=password)
+    master = cluster.servers[side]
+    with load(cluster) as checker:
+        keys = begin_move(cluster)
+        cluster.ctl("migrate rate 100")
+        checker.wait_for_progress(50)
+        inflict(fault, master)
+        crashed = time.monotonic()
+        cluster.config.wait_for_event("replaces master")
+        checker.wait_for_progress()
+        revive(fault, master)
+        finish_move(cluster, keys)
+        assert beyond_last_writes(checker.audit(), [crashed]) == []
+    assert len(cluster.config.history("failover")) == 1
+
+
+def test_both_sides_are_promoted_with_no_error(lab):
+    cluster = lab.start_steered(replicas=1)
+    with load(cluster) as checker:
+        keys = begin_move(cluster)
+        for master, (replica,) in cluster.replicas.items():
+            cluster.ctl("promote", replica.address, "as", master.address)
+            checker.wait_for_progress(50)
+        finish_move(cluster, keys)
+        assert (checker.audit(), checker.errors) == ([], [])
+
+
+@pytest.mark.parametrize("password", [None, "secret"])
+def test_a_deposed_source_that_wakes_cannot_bring_a_deleted_key_back(lab, password):
+    cluster = lab.start_steered(replicas=1, redis_down_time=1, backend_password=password)
+    source, target = cluster.servers
+    keys = begin_move(cluster)
+    cluster.ctl("migrate pause")
+    left = {key.decode() for _, key in source.stored()}
+    moved, key, *_ = (key for key in keys if key in left)
+    client = cluster.proxy.connect()
+    client.value("GET", moved)  # opens the connection on which the next copy is ordered
+    source.freeze()
+    assert read_when_served(cluster.proxy, key) == key.encode()
+    assert client.value("DEL", key) == 1
+    source.thaw()
+    cluster.config.wait_for_event(f"{source.address} is back")
+    assert client.value("GET", key) is None
