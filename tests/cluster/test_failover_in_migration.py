@@ -67,17 +67,24 @@ def test_both_sides_are_promoted_with_no_error(lab):
 
 @pytest.mark.parametrize("password", [None, "secret"])
 def test_a_deposed_source_that_wakes_cannot_bring_a_deleted_key_back(lab, password):
-    cluster = lab.start_steered(replicas=1, redis_down_time=1, backend_password=password)
-    source, target = cluster.servers
+    """The order to copy one key waits in the source's socket, and the next in the proxy."""
+    cluster = lab.start_steered("flat", replicas=1, redis_down_time=1, backend_password=password)
+    source, proxy = cluster.servers[0], cluster.proxy
     keys = begin_move(cluster)
     cluster.ctl("migrate pause")
     left = {key.decode() for _, key in source.stored()}
-    moved, key, *_ = (key for key in keys if key in left)
-    client = cluster.proxy.connect()
-    client.value("GET", moved)  # opens the connection on which the next copy is ordered
+    moved, first, second, *_ = (key for key in keys if key in left)
+    proxy.value("GET", moved)  # opens the connection on which copies are ordered
     source.freeze()
-    assert read_when_served(cluster.proxy, key) == key.encode()
-    assert client.value("DEL", key) == 1
+    readers = [proxy.connect(), proxy.connect()]
+    readers[0].send(("GET", first))
+    source.wait_for_unread(1000)  # more than a probe
+    readers[1].send(("GET", second))
+    cluster.config.wait_for_event("replaces master")
+    assert read_when_served(proxy, first) == first.encode()
+    assert proxy.value("DEL", first, second) == 2
     source.thaw()
+    for reader in readers:
+        reader.read()
     cluster.config.wait_for_event(f"{source.address} is back")
-    assert client.value("GET", key) is None
+    assert proxy.value("MGET", first, second) == [None, None]

@@ -4,7 +4,7 @@ Replicas log in to their master as a user named after its run_id, which exists i
 A master that restarts has lost that user, so it cannot wipe its replicas with an empty dataset.
 
 The source of a move logs in to the target as a user of its own. A frozen source that was replaced
-may wake with a copy still to send, which would bring a deleted key back; its user is barred by then.
+may wake with a copy still to send, which would revive a deleted key; its user is barred by then.
 """
 
 import contextlib

@@ -24,10 +24,13 @@ class Dialer:
         self.timeout = timeout
         self.name = f"redisproxy-{os.urandom(6).hex()}"  # by which others can tell that it lives
         self.run_ids: dict[str, str] = {}
+        self.masters: list[str] | None = None  # the only servers that pass the vetting
         self._lookups: dict[str, Future[list[Target]]] = {}
 
     async def open_link(self, address: str, protocol: int, database: int, vet: bool = True) -> Link:
         """A link that is logged in, speaks `protocol`, and has proved that `database` exists."""
+        if vet:
+            self._require_master(address)
         link = Link(self.loop, await self.connect(address), address)
         greeting = {"AUTH": pack("AUTH", self.password)} if self.password else {}
         if protocol == 3:
@@ -43,6 +46,8 @@ class Dialer:
         try:
             for step, answer in answers.items():
                 checked(_judge(address, step, answer.result(), database))
+            if vet:
+                self._require_master(address)
             if "INFO" in answers:
                 self._vet(address, parse_info(answers["INFO"].result()))
         except ReplyError:
@@ -50,6 +55,11 @@ class Dialer:
             raise
         link.assume_database(database)
         return link
+
+    def _require_master(self, address: str) -> None:
+        """A deposed master has no run_id in the routes to be checked against."""
+        if self.masters is not None and address not in self.masters:
+            raise ReplyError(f"ERR server {address} is no longer a master")
 
     def _vet(self, address: str, info: dict[str, str]) -> None:
         """A master that restarted may be empty, and one that was demoted is out of date."""

@@ -76,6 +76,7 @@ class Router:
                 held_since = (slot.held_since or self.dialer.loop.now) if number in held else 0
                 slot.route(span.master, span.source, held_since)
         self.servers = list(dict.fromkeys([*topology.masters, *joining]))
+        self.dialer.masters = self.servers
         applied, self.next_routes = self.next_routes, Future()
         applied.resolve(None)
         if changed:
