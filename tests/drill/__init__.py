@@ -1,0 +1,1 @@
+"""`make drill`: random faults, migrations and promotions under load, and an audit of each write."""

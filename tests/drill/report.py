@@ -1,0 +1,47 @@
+"""The drill's figures, as Markdown."""
+
+from statistics import median
+
+from tests.drill.events import FAULTS, MASTER_FAULTS, PROMOTE
+from tests.drill.round import DOWN_TIME
+
+_GOALS = {PROMOTE: 0.2} | dict.fromkeys(MASTER_FAULTS, DOWN_TIME + 1)
+
+
+def report(rounds):
+    outcomes = [outcome for played in rounds for outcome in played.outcomes]
+    losses = [loss for played in rounds for loss in played.losses]
+    failures = [failure for played in rounds for failure in played.failures]
+    requests, seconds = sum(r.requests for r in rounds), sum(r.seconds for r in rounds)
+    kinds = {kind: [o for o in outcomes if o.kind == kind] for kind in (PROMOTE, *FAULTS)}
+    return "\n".join(
+        [
+            "",
+            "| Event | Times | In a migration | Median outage | Longest | Over the goal | Errors |",
+            "|---|--:|--:|--:|--:|--:|--:|",
+            *(_row(kind, found) for kind, found in kinds.items() if found),
+            "",
+            f"{len(outcomes) - len(kinds[PROMOTE])} faults and {sum(r.migrations for r in rounds)}"
+            f" migrations in {seconds:.0f} s; {requests} replies were checked.",
+            f"{sum(loss.writes > 0 for loss in losses)} of {len(losses)} crashes of a master lost"
+            f" acknowledged writes: at most {max((loss.writes for loss in losses), default=0)}"
+            f" writes, of the last {max((loss.seconds for loss in losses), default=0) * 1000:.1f}"
+            " ms.",
+            *(f"FAILED: {failure}" for failure in failures),
+            f"{len(failures)} failures." if failures else "Nothing else was lost.",
+        ]
+    )
+
+
+def _row(kind, outcomes):
+    outages, goal = [outcome.outage for outcome in outcomes], _GOALS.get(kind)
+    cells = [
+        kind,
+        len(outcomes),
+        sum(outcome.migrating for outcome in outcomes),
+        f"{median(outages) * 1000:.0f} ms",
+        f"{max(outages) * 1000:.0f} ms",
+        f"{sum(outage > goal for outage in outages)} over {goal:g} s" if goal else "",
+        sum(outcome.errors for outcome in outcomes),
+    ]
+    return f"| {' | '.join(map(str, cells))} |"
