@@ -145,6 +145,7 @@ class Session:
             if task.done():
                 task.result()
             else:
+                self._interrupted = False
                 self._say("")
         finally:
             task.cancel()

@@ -32,6 +32,9 @@ _MIGRATE_STEPS = {"NULL", "auth", "select", "restore"}
 _COPY = """
 local fence, token, db, host, port, password, timeout, budget, user = unpack(ARGV, 1, 9)
 local keys, bytes, seen = {}, 0, 0
+-- Even for keys that are gone: one that has expired here may still arrive there.
+redis.call('select', 0)
+if redis.call('exists', fence) == 1 then return {'fenced', 0, 0} end
 redis.call('select', db)
 for at = 10, #ARGV do
   local size = redis.call('memory', 'usage', ARGV[at])
@@ -46,9 +49,6 @@ for at = 10, #ARGV do
   seen = seen + 1
 end
 if #keys == 0 then return {'copied', seen, keys} end
-redis.call('select', 0)
-if redis.call('exists', fence) == 1 then return {'fenced', 0, 0} end
-redis.call('select', db)
 password = string.sub(password, 129)
 
 local function copy(...)
@@ -140,6 +140,8 @@ class KeyMove:
         token = await self.source(*in_database(0, "GET", fence))
         if token is None:
             return
+        # A target that has just woken may answer before it accepts the stale connection.
+        await self.target("PING")
         for line in text(await self.target("CLIENT", "LIST", "TYPE", "normal")).splitlines():
             client = dict(field.partition("=")[::2] for field in line.split())
             if not client["name"] and client["cmd"] in _MIGRATE_STEPS:

@@ -52,6 +52,8 @@ def up(
                 [Service("the config server", console, config, Path.cwd(), ready=b"This")]
             )
             children.start([proxy])
+            # Masters that have restarted serve once the config server has cleared them.
+            children.await_count(port, _DOWN_SECONDS)
             _announce(home, plan, port, console)
 
             while (dead := children.next_death()).service is not proxy:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
+from core.resp import pack
 from workers.errors import StartupError
 from workers.local_ports import HOST
 from workers.process import die_with_parent
@@ -82,6 +83,12 @@ class Children:
         for child in stage:
             self._await_answer(child)
 
+    def await_count(self, port: int, seconds: float) -> None:
+        """Give a proxy time to reach every master: DBSIZE succeeds only then."""
+        deadline = time.monotonic() + seconds
+        while not _ask(port, b"DBSIZE").startswith(b":") and time.monotonic() < deadline:
+            self._pause(_POLL_SECONDS)
+
     def next_death(self) -> Child:
         while True:
             for stage in self._stages:
@@ -117,7 +124,7 @@ class Children:
         began = time.monotonic()
         patience = _START_SECONDS
         while True:
-            reply = _ping(child.service.port)
+            reply = _ask(child.service.port, b"PING")
             if child.process.poll() is not None:
                 raise StartupError(child.describe_end() + _last_words(child.service.log))
             if reply.startswith(child.service.ready):
@@ -152,10 +159,10 @@ def _kill(stage: list[Child]) -> None:
                 child.process.wait(_STOP_SECONDS)
 
 
-def _ping(port: int) -> bytes:
+def _ask(port: int, command: bytes) -> bytes:
     try:
         with socket.create_connection((HOST, port), timeout=1) as connection:
-            connection.sendall(b"*1\r\n$4\r\nPING\r\n")
+            connection.sendall(pack(command))
             return connection.recv(256)
     except OSError:
         return b""

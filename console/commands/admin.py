@@ -12,15 +12,17 @@ from workers.control.errors import Refused
 from workers.control.rollout import unregistered
 
 
-@command("help", "This list")
+@command("help [COMMAND]", "This list, or one command's part of it")
 async def help_(operator: Operator, words: Words) -> Result:
-    rows = [[entry.usage, entry.summary] for _, entry in sorted(COMMANDS.items())]
+    wanted = " ".join(words.take(0, 2)).lower()
+    names = sorted([name for name in COMMANDS if name.startswith(wanted)] or COMMANDS)
+    rows = [[COMMANDS[name].usage, COMMANDS[name].summary] for name in names]
     local = [
         ["auth PASSWORD", "Give the admin_password"],
         ["exit", "Leave a live view, or the console"],
     ]
     data = {"commands": [{"usage": usage, "summary": summary} for usage, summary in rows]}
-    return Result(data, aligned([*rows, *local]), [["COMMAND", ""], *rows])
+    return Result(data, aligned(rows if wanted else rows + local), [["COMMAND", ""], *rows])
 
 
 @command("history [COUNT]", "Who changed what and when; the last 50 events unless told")

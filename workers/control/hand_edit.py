@@ -37,7 +37,7 @@ async def _publish(cluster: Cluster, settings: ConfigServerSettings) -> None:
     start = before_moves(settings.groups)
     switches = transfers(topology.ranges, start)
     if settings.layout != topology.layout:
-        switches = [
+        switches += [
             Transfer(master, master, list(range(SLOT_COUNT))) for master in topology.masters
         ]
     await _check_switches(cluster, switches, settings)

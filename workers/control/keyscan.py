@@ -27,15 +27,13 @@ async def occupied(server: Server, layout: Layout, slots: Collection[int]) -> di
     }
 
 
-async def pages(
-    server: Server, layout: Layout, slots: Collection[int], count: int = BATCH_KEYS
-) -> AsyncIterator[Page]:
+async def pages(server: Server, layout: Layout, slots: Collection[int]) -> AsyncIterator[Page]:
     wanted = frozenset(slots)
     for database in await occupied(server, layout, wanted):
         cursor = b"0"
         while True:
             cursor, found = await server.call(
-                *in_database(database, "SCAN", cursor, "COUNT", count)
+                *in_database(database, "SCAN", cursor, "COUNT", BATCH_KEYS)
             )
             keys = [key for key in found if not is_reserved(key)]
             if layout.has_client_databases:

@@ -30,10 +30,16 @@ _RETRY_SECONDS = 0.5
 
 class Migration:
     def __init__(self, cluster: Cluster) -> None:
-        self.progress = Progress()
+        self._progress = Progress()
         self._cluster = cluster
         self._wake = Bell()
-        self._is_new = False  # just asked for, and no slot has changed yet
+
+    @property
+    def progress(self) -> Progress:
+        """Of the present job, else of the last one."""
+        if self._progress.outcome and self._cluster.state.job:  # it came from a hand edit
+            self._progress = Progress()
+        return self._progress
 
     async def submit(self, goal: Ranges, rate: int, who: str, what: str) -> Progress:
         cluster = self._cluster
@@ -44,7 +50,7 @@ class Migration:
         def with_job(state: State) -> State:
             if self.require_idle().topology.ranges != origin:
                 raise Refused("the routes changed meanwhile; try again")
-            self.progress, self._is_new = Progress(), True
+            self._progress = Progress(is_new=True)
             return replace(state, job=Job(origin, goal, rate)).noting(who, "migrate", what)
 
         await cluster.store.update(with_job)
@@ -77,7 +83,7 @@ class Migration:
     async def cancel(self, who: str) -> Progress:
         job, cluster = self.require_job(), self._cluster
         for back in transfers(cluster.state.topology.ranges, job.origin):
-            await check_copying(cluster, back.source, back.target)
+            await self._check_way_back(back)
         progress = self.progress
         await self.adjust(
             lambda job: replace(job, goal=job.origin, cancelled=True, paused=False), who, "cancel"
@@ -90,14 +96,20 @@ class Migration:
             if job is None or job.paused:
                 await self._wake.wait(_RETRY_SECONDS)
                 continue
-            if self.progress.outcome:  # a job that came from a hand edit
-                self.progress = Progress()
             try:
                 await self._take_step(job)
             except Replan:
                 pass
             except (Refused, ReplyError) as error:
                 await self._stall(str(error).removeprefix("ERR "))
+
+    async def _check_way_back(self, back: Transfer) -> None:
+        """Two servers that copy to each other stall, so the way there is closed meanwhile."""
+        cluster = self._cluster
+        places = enumerate(by_slot(cluster.state.topology.ranges))
+        oncoming = [slot for slot, place in places if place == (back.source, back.target)]
+        async with cluster.moving_keys, cluster.rollout.holding(oncoming, log.debug):
+            await check_copying(cluster, back.source, back.target)
 
     async def _take_step(self, job: Job) -> None:
         ranges = self._cluster.state.topology.ranges
@@ -108,7 +120,7 @@ class Migration:
                     await self._turn_around(transfer, sweep)
                 else:
                     await sweep.run()
-                    await self._route(transfer.slots, transfer.target, "", quiet=True)
+                    await self._close(transfer)
         elif pending := transfers(ranges, job.goal):
             await self._open(pending[0])
         else:
@@ -122,7 +134,7 @@ class Migration:
             await copy_functions(cluster, transfer)  # no FUNCTION LOAD runs while slots are held
             await commit(_routing(transfer.slots, transfer.target, transfer.source))
         self.progress.problem = ""
-        self._is_new = False
+        self.progress.is_new = False
         self.progress.say("Setslot Success! Migrate...")
         log.info("moving %s from %s to %s", describe_slots(transfer.slots), *transfer[:2])
 
@@ -134,10 +146,9 @@ class Migration:
             await commit(_routing(transfer.slots, transfer.source, transfer.target))
         self.progress.say("Setslot Success! Migrate back...")
 
-    async def _route(self, slots: list[int], master: str, source: str, quiet: bool = False) -> None:
-        say = log.debug if quiet else self.progress.say
-        async with self._cluster.rollout.holding(slots, say) as commit:
-            await commit(_routing(slots, master, source))
+    async def _close(self, transfer: Transfer) -> None:
+        async with self._cluster.rollout.holding(transfer.slots, log.debug) as commit:
+            await commit(_routing(transfer.slots, transfer.target, ""))
         self.progress.problem = ""
 
     async def _finish(self, job: Job) -> None:
@@ -157,10 +168,10 @@ class Migration:
     async def _stall(self, problem: str) -> None:
         cluster, progress = self._cluster, self.progress
         job = cluster.state.job
-        if self._is_new and job and cluster.state.topology.ranges == job.origin:
+        if progress.is_new and job and cluster.state.topology.ranges == job.origin:
             text = f"the migration did not start: {problem}"
             await cluster.store.update(lambda s: replace(s, job=None).noting(SELF, "migrate", text))
-            progress.problem, self._is_new = problem, False
+            progress.problem = problem
             progress.end("failed")
             return
         if problem != progress.problem:

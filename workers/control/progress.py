@@ -18,6 +18,7 @@ class Progress:
     moved: int = 0  # in the whole job, since this config server leads
     problem: str = ""
     problem_since: float = 0.0
+    is_new: bool = False  # an operator has just asked for it, and no slot has changed yet
     outcome: str = ""  # `done`, `cancelled` or `failed`, once it is over
     said: int = 0
     lines: deque[str] = field(default_factory=lambda: deque(maxlen=_KEPT_LINES))
@@ -37,7 +38,8 @@ class Progress:
     def advance(self, scanned: int, moved: int) -> None:
         self.scanned = min(self.scanned + scanned, self.to_scan)
         self.moved += moved
-        self.problem = ""
+        if moved:  # a scan that gets on says nothing of the target
+            self.problem = ""
 
     def stall(self, problem: str) -> None:
         if not self.problem:

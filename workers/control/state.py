@@ -6,7 +6,7 @@ from enum import StrEnum
 import msgspec
 from msgspec.structs import replace
 
-from core.topology import Ranges, Topology, renamed, servers_of
+from core.topology import Ranges, Topology, covering, renamed, servers_of
 
 FORMAT = 1
 _HISTORY_LENGTH = 2000
@@ -136,6 +136,10 @@ def decode_state(data: bytes) -> State:
         found = msgspec.json.decode(data, type=_Header).format
         if found != FORMAT:
             raise ValueError(f"it has format {found}, and this release reads format {FORMAT}")
-        return msgspec.json.decode(data, type=State)
+        state = msgspec.json.decode(data, type=State)
     except msgspec.DecodeError as error:
+        raise ValueError(f"it is damaged: {error}") from None
+    try:
+        return state.with_ranges(covering(state.topology.ranges))
+    except ValueError as error:
         raise ValueError(f"it is damaged: {error}") from None

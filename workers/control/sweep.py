@@ -10,9 +10,10 @@ from core.plans import Transfer, under_way
 from core.slots import key_slot
 from workers.control.cluster import Cluster
 from workers.control.errors import Refused
-from workers.control.keyscan import occupied, pages
+from workers.control.keyscan import Page, occupied, pages
 from workers.control.progress import Progress, slot_line
 from workers.control.servers import Server
+from workers.control.state import Group
 
 _BATCH_SECONDS = 10.0
 
@@ -48,9 +49,8 @@ class Sweep:
         progress.begin(transfer, sum(sizes.values()))
         moved: Counter[int] = Counter()
         unreported = list(transfer.slots)
-        async for page in pages(self._source, self._layout, transfer.slots, self._batch_size()):
-            await self._move(page.database, page.keys)
-            progress.advance(page.scanned, len(page.keys))
+        async for page in pages(self._source, self._layout, transfer.slots):
+            await self._move(page)
             if self._layout.has_client_databases:
                 moved.update(map(key_slot, page.keys))
             elif page.is_last:
@@ -63,23 +63,28 @@ class Sweep:
     async def drop_doubles(self) -> None:
         """Before the direction turns: leave each key on one side only, so that none is outdated."""
         async for page in pages(self._target, self._layout, self._transfer.slots):
-            await self._key_move().move(page.database, page.keys)
+            await self._move_batch(page.database, page.keys)
 
     async def settle(self) -> None:
         await self._key_move().settle()
 
-    async def _move(self, database: int, keys: list[bytes]) -> None:
-        start = 0
-        while True:
-            batch = keys[start : start + self._batch_size()]
+    async def _move(self, page: Page) -> None:
+        keys = page.keys
+        self._progress.advance(page.scanned - len(keys), 0)
+        while True:  # also for a page without keys, so that a pause stops the scan
+            size = self._batch_size()
+            batch, keys = keys[:size], keys[size:]
             await self._pace(len(batch))
-            async with self._cluster.moving_keys:
-                self._require_same_plan()
-                await self._key_move().move(database, batch)
-            self._source.timeout = self._target.timeout = _BATCH_SECONDS
-            start += len(batch)
-            if start >= len(keys):
+            await self._move_batch(page.database, batch)
+            self._progress.advance(len(batch), len(batch))
+            if not keys:
                 return
+
+    async def _move_batch(self, database: int, keys: list[bytes]) -> None:
+        async with self._cluster.moving_keys:
+            self._require_same_plan()
+            await self._key_move().move(database, keys)
+        self._source.timeout = self._target.timeout = _BATCH_SECONDS
 
     async def _pace(self, keys: int) -> None:
         while (job := self._cluster.state.job) and (
@@ -104,7 +109,7 @@ class Sweep:
     def _key_move(self) -> KeyMove:
         cluster, (source, target, _) = self._cluster, self._transfer
         for server in (source, target):
-            facts, group = cluster.monitor.observation(server).facts, cluster.state.groups[server]
+            facts, group = cluster.monitor.observation(server).facts, self._group(server)
             if group.promoting or (facts and facts.run_id != group.run_id):
                 raise Refused(f"{server} has restarted or is being replaced")
 
@@ -118,8 +123,13 @@ class Sweep:
             self._source.call, self._target.call, target, has_replicas, password, on_long, user
         )
 
+    def _group(self, master: str) -> Group:
+        if master not in self._cluster.state.groups:
+            raise Replan  # a failover has renamed it
+        return self._cluster.state.groups[master]
+
     async def _trusted_run_id(self, server: Server) -> str:
-        info, group = await server.info(), self._cluster.state.groups[server.address]
+        info, group = await server.info(), self._group(server.address)
         if info["role"] != "master" or info["run_id"] != group.run_id:
             raise Refused(f"{server.address} has restarted or is being replaced")
         return info["run_id"]

@@ -1,16 +1,49 @@
 """Migrate-on-touch: brings the keys that requests are about to use to their slot's new master."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Coroutine, Iterable
+from typing import Any
 
 from core.key_move import BATCH_KEYS, KeyMove, in_database
 from core.resp import ReplyError, glob_escaped
-from core.slots import hash_tag, is_reserved, key_slot
+from core.slots import hash_tag, is_reserved
+from workers.proxy.loop import Loop
 from workers.proxy.router import Router
 from workers.proxy.slot import Slot
 from workers.proxy.tasks import Future, Task
 
 _Way = tuple[str, str, int]  # source, target, database
+_Run = Callable[[_Way, list[bytes]], Coroutine[Any, Any, object]]
 _MAX_FAMILIES = 100_000
+
+
+class _Batches:
+    """One batch at a time on each way. What is asked for meanwhile goes together in the next."""
+
+    def __init__(self, loop: Loop, run: _Run) -> None:
+        self._loop = loop
+        self._run = run
+        self._gathering: dict[_Way, tuple[list[bytes], Future[None]]] = {}
+        self._running: set[_Way] = set()
+
+    def add(self, way: _Way, names: Iterable[bytes]) -> Future[None]:
+        if way not in self._gathering:
+            self._gathering[way] = ([], Future())
+        if way not in self._running:
+            self._running.add(way)
+            Task(self._loop, self._run_all(way))
+        batch, done = self._gathering[way]
+        batch.extend(names)
+        return done
+
+    async def _run_all(self, way: _Way) -> None:
+        while way in self._gathering:
+            names, done = self._gathering.pop(way)
+            try:
+                await Task(self._loop, self._run(way, names))
+                done.resolve(None)
+            except ReplyError as error:
+                done.fail(error)
+        self._running.remove(way)
 
 
 class Mover:
@@ -18,8 +51,8 @@ class Mover:
         """`on_long` hears which servers a big key will keep from answering, and for how long."""
         self._on_long = on_long
         self._router = router
-        self._gathering: dict[_Way, tuple[list[bytes], Future[None]]] = {}
-        self._running: set[_Way] = set()
+        self._keys = _Batches(router.dialer.loop, self._move_keys)
+        self._tags = _Batches(router.dialer.loop, self._move_families)
         self._families: dict[tuple[_Way, bytes], Future[None]] = {}
 
     def forget(self) -> None:
@@ -27,59 +60,45 @@ class Mover:
         self._families.clear()
 
     def fetch(self, slot: Slot, database: int, keys: Iterable[bytes]) -> Future[None]:
-        """Keys asked for while a batch is under way go together in the next."""
-        way = (slot.source, slot.master, database)
-        if way not in self._gathering:
-            self._gathering[way] = ([], Future())
-        if way not in self._running:
-            self._running.add(way)
-            Task(self._router.dialer.loop, self._run_batches(way))
-        batch, fetched = self._gathering[way]
-        batch.extend(keys)
-        return fetched
+        return self._keys.add((slot.source, slot.master, database), keys)
 
     def fetch_family(self, slot: Slot, database: int, key: bytes) -> set[Future[None]]:
         """What a script or a SORT pattern may reach from `key`: its database, or its hash tag."""
+        way = (slot.source, slot.master, database)
         if not self._router.layout.has_client_databases:
-            return {self._fetch_matching(slot, database, b"*")}
+            return {self._fetch_once(way, b"")}
         if (tag := hash_tag(key)) is None:
             return set()
-        pattern = b"*{%b}*" % glob_escaped(tag)
-        return {self._fetch_matching(slot, database, pattern), self.fetch(slot, database, [tag])}
+        return {self._fetch_once(way, tag), self.fetch(slot, database, [tag])}
 
-    def _fetch_matching(self, slot: Slot, database: int, pattern: bytes) -> Future[None]:
-        family = ((slot.source, slot.master, database), pattern)
-        if family not in self._families:
+    def _fetch_once(self, way: _Way, tag: bytes) -> Future[None]:
+        """The source gains no new keys of the slot, so once is enough."""
+        if (way, tag) not in self._families:
             if len(self._families) >= _MAX_FAMILIES:
                 self.forget()
-            moving = self._move_family(*family, slot.number)
-            self._families[family] = Task(self._router.dialer.loop, moving)
-        return self._families[family]
+            self._families[way, tag] = self._tags.add(way, [tag])
+        return self._families[way, tag]
 
-    async def _run_batches(self, way: _Way) -> None:
-        while way in self._gathering:
-            keys, fetched = self._gathering.pop(way)
-            try:
-                await Task(self._router.dialer.loop, self._key_move(way).move(way[2], keys))
-                fetched.resolve(None)
-            except ReplyError as error:
-                fetched.fail(error)
-        self._running.remove(way)
+    async def _move_keys(self, way: _Way, keys: list[bytes]) -> None:
+        await self._key_move(way).move(way[2], keys)
 
-    async def _move_family(self, way: _Way, pattern: bytes, slot: int) -> None:
-        """The source gains no new keys of the slot, so once is enough."""
-        move, database, cursor = self._key_move(way), way[2], b"0"
+    async def _move_families(self, way: _Way, tags: list[bytes]) -> None:
+        """A scan reads the whole database, so one serves all the tags that are waiting."""
+        move, database, cursor, wanted = self._key_move(way), way[2], b"0", set(tags)
+        by_tag = self._router.layout.has_client_databases
+        pattern = _pattern_for(wanted) if by_tag else b"*"
         try:
             while True:
-                scan = ("SCAN", cursor, "MATCH", pattern, "COUNT", 10 * BATCH_KEYS)
+                scan = ("SCAN", cursor, "MATCH", pattern, "COUNT", 5 * BATCH_KEYS)
                 cursor, keys = await move.source(*in_database(database, *scan))
-                if pattern != b"*":
-                    keys = [key for key in keys if key_slot(key) == slot]
+                if by_tag:
+                    keys = [key for key in keys if hash_tag(key) in wanted]
                 await move.move(database, [key for key in keys if not is_reserved(key)])
                 if cursor == b"0":
                     return
         except ReplyError:
-            self._families.pop((way, pattern), None)
+            for tag in wanted:
+                self._families.pop((way, tag), None)
             raise
 
     def _key_move(self, way: _Way) -> KeyMove:
@@ -94,3 +113,8 @@ class Mover:
             on_long=lambda seconds: self._on_long([source, target], seconds),
             user=router.topology.login(source, target),
         )
+
+
+def _pattern_for(tags: set[bytes]) -> bytes:
+    tag, *others = tags
+    return b"*{%b}*" % (b"*" if others else glob_escaped(tag))

@@ -66,7 +66,8 @@ class Router:
 
     def apply(self, topology: Topology, held: frozenset[int], joining: tuple[str, ...]) -> None:
         """Route by `topology`, and let no new request into the `held` slots."""
-        changed = self._topology is None or topology.ranges != self._topology.ranges
+        old = self._topology
+        changed = old is None or (topology.layout, topology.ranges) != (old.layout, old.ranges)
         self._topology = topology
         self.ready = True
         self.dialer.run_ids = topology.run_ids
