@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 HOT_PATH := $(shell sed -n 's/^    "\(.*\.py\)",$$/\1/p' setup.py)
 
-.PHONY: build run test lint bench drill docs clean
+.PHONY: build run test lint bench bench-migration drill docs clean
 
 build: .venv/built
 
@@ -27,6 +27,9 @@ lint: build
 
 bench: build
 	$(BIN)/python -m loadtest.bench $(ARGS)
+
+bench-migration: build
+	$(BIN)/python -m loadtest.migration $(ARGS)
 
 drill: build
 	$(BIN)/python -m tests.drill $(ARGS)

@@ -37,7 +37,7 @@ def _redisproxy(layout: str, rig: Rig, port: int, servers: Sequence[str]) -> lis
         for index, server in enumerate(servers)
     ]
     cluster = {"addr": f"{HOST}:{port}", "workers": 1, "layout": layout, "groups": groups}
-    return [*REDISPROXY, "proxy-server", "-c", _save(rig, port, {"cluster": cluster})]
+    return [*REDISPROXY, "proxy-server", "-c", save_settings(rig, port, {"cluster": cluster})]
 
 
 def _twemproxy(rig: Rig, port: int, servers: Sequence[str]) -> list[str]:
@@ -49,11 +49,11 @@ def _twemproxy(rig: Rig, port: int, servers: Sequence[str]) -> list[str]:
         "servers": [f"{server}:1" for server in servers],
     }
     statistics = ["--stats-addr", HOST, "--stats-port", str(rig.free_port())]
-    settings = _save(rig, port, {"bench": pool})
+    settings = save_settings(rig, port, {"bench": pool})
     return [find_tool("nutcracker"), "-c", settings, "-o", "/dev/stderr", *statistics]
 
 
-def _save(rig: Rig, port: int, settings: object) -> str:
+def save_settings(rig: Rig, port: int, settings: object) -> str:
     path = rig.folder / f"{port}.yml"
     path.write_text(yaml.safe_dump(settings))
     return str(path)

@@ -30,7 +30,7 @@ def scenario_table(scenario: Scenario, results: Results) -> str:
                 verdict,
             ]
         )
-    return _table(f"{scenario.title}, {scenario.clients} clients", rows)
+    return table(f"{scenario.title}, {scenario.clients} clients", rows)
 
 
 def linearity_table(smaller: Results, larger: Results) -> str:
@@ -40,14 +40,14 @@ def linearity_table(smaller: Results, larger: Results) -> str:
         high = median(larger[contender]).cpu_us * MIB / LARGER_VALUE.value_size
         verdict = _verdict(high / low, LINEARITY_TARGET)
         rows.append([contender.name, f"{low:.0f}", f"{high:.0f}", f"{high / low:.2f}", verdict])
-    return _table("Big values, SET and GET: CPU µs per MiB", rows)
+    return table("Big values, SET and GET: CPU µs per MiB", rows)
 
 
 def _verdict(ratio: float, target: float) -> str:
     return f"{target:.2f} {'met' if ratio <= target else 'MISSED'}"
 
 
-def _table(title: str, rows: Sequence[Sequence[str]]) -> str:
+def table(title: str, rows: Sequence[Sequence[str]]) -> str:
     name_width, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     lines = [
         "  ".join([name.ljust(name_width), *map(str.rjust, cells, widths)]).rstrip()

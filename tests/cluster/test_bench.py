@@ -22,8 +22,8 @@ def equipment():
         pytest.skip("the benchmark needs two CPUs")
 
 
-def bench(*flags, **variables):
-    command = [sys.executable, "-m", "loadtest.bench", *flags]
+def bench(*flags, module="loadtest.bench", **variables):
+    command = [sys.executable, "-m", module, *flags]
     return subprocess.run(
         command, cwd=CHECKOUT, env=os.environ | variables, capture_output=True, text=True
     )
@@ -36,6 +36,14 @@ def test_it_compares_both_layouts_with_twemproxy():
     assert re.search(r"^twemproxy .* 1\.00", done.stdout, re.MULTILINE)
     for layout in ("db-per-slot", "flat"):
         assert re.search(rf"^{layout} .* (met|MISSED)$", done.stdout, re.MULTILINE)
+
+
+def test_it_times_a_migration_idle_and_under_load():
+    done = bench("--keys", "100", "--rounds", "1", module="loadtest.migration")
+
+    assert done.returncode == 0, done.stderr
+    verdicts = re.findall(r"^(\S+) .* (?:met|MISSED)$", done.stdout, re.MULTILINE)
+    assert verdicts == ["db-per-slot", "flat"] * 2
 
 
 def test_a_missing_tool_is_named():
