@@ -1,5 +1,5 @@
 # A proxy in front of three servers:  redisproxy proxy-server -c conf/proxy.yaml
-# Only `groups` is required. docs/configuration.md describes every key.
+# It needs `cfg_servers` or `groups`. docs/configuration.md describes every key.
 
 log_level: 4                # 0 panic, 1 error, 2 warn, 3 notice, 4 info, 5 debug
 log_file: ""                # "" is standard error; a file is rotated hourly and kept three days
@@ -24,6 +24,10 @@ cluster:
   max_arguments: 4194304
   client_output_limit: 8gb  # unread replies of one client, in memory and on disk
   spool_dir: ""             # where they wait on disk; "" is the system's temporary folder
+
+  cfg_servers: []           # for example [127.0.0.1:19601]; then `layout` and `groups` are not used
+  admin_password: ""        # the config server's
+  announce_addr: ""         # this proxy's name there; "" is `addr`
 
   layout: db-per-slot       # or flat; it cannot change once keys are stored
   groups:                   # each of the slots 0 to 1023, exactly once
