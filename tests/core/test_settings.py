@@ -6,7 +6,13 @@ import pytest
 
 from core.cpus import usable_cpus
 from core.layout import Layout
-from core.settings import ProxySettings, SettingsError, load_proxy_settings
+from core.settings import (
+    ConfigServerSettings,
+    ProxySettings,
+    SettingsError,
+    load_config_server_settings,
+    load_proxy_settings,
+)
 from core.topology import SlotRange
 from tests.support.processes import CHECKOUT, REDISPROXY
 
@@ -106,9 +112,16 @@ def test_the_sample_shows_the_defaults():
     assert sample == ProxySettings(groups=sample.groups)
 
 
-def test_every_setting_is_documented():
+def test_the_config_servers_sample_shows_the_defaults():
+    sample = load_config_server_settings(CHECKOUT / "conf/config-server.yaml")
+    given = {name: getattr(sample, name) for name in ("groups", "groups_ver", "state_file")}
+    assert sample == ConfigServerSettings(**given)
+
+
+@pytest.mark.parametrize("kind", [ProxySettings, ConfigServerSettings])
+def test_every_setting_is_documented(kind):
     page = (CHECKOUT / "docs/configuration.md").read_text()
-    assert [key for key in ProxySettings.__struct_fields__ if f"| `{key}` |" not in page] == []
+    assert [key for key in kind.__struct_fields__ if f"| `{key}` |" not in page] == []
 
 
 @pytest.mark.parametrize(

@@ -62,6 +62,15 @@ class Client:
         self.send(*commands)
         return self.read_many(len(commands))
 
+    def fill(self, count, prefix="key", value="value"):
+        """Store `count` keys, and return their names."""
+        keys = [f"{prefix}:{number}".encode() for number in range(count)]
+        for start in range(0, count, 1000):
+            self.value(
+                "MSET", *(word for key in keys[start : start + 1000] for word in (key, value))
+            )
+        return keys
+
     def info(self, *sections):
         lines = self.value("INFO", *sections).decode().splitlines()
         return dict(line.split(":", 1) for line in lines if line and not line.startswith("#"))

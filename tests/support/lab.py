@@ -5,6 +5,8 @@ from tests.support.config_server import ConfigServer
 from tests.support.proxy import Proxy
 from tests.support.server import Server
 from tests.support.steered import SteeredCluster
+from tests.support.terminal import Terminal
+from tests.support.wire import Wire
 
 
 class Lab:
@@ -20,7 +22,7 @@ class Lab:
             service.close()
 
     def add(self, kind, **options):
-        """A `Service` with a folder of its own, not yet started."""
+        """A `Service` with a folder of its own, not yet started, or anything else to `close`."""
         directory = self.directory / f"{kind.__name__.lower()}-{len(self.services)}"
         directory.mkdir()
         self.services.append(kind(directory, **options))
@@ -34,6 +36,12 @@ class Lab:
 
     def config_server(self, **settings):
         return self.add(ConfigServer, **settings)
+
+    def wire(self, service):
+        return self.add(Wire, target=service.port)
+
+    def terminal(self, *command):
+        return self.add(Terminal, command=command)
 
     def start_steered(self, layout="db-per-slot", **options):
         return SteeredCluster(self, layout, **options)

@@ -25,6 +25,15 @@ def free_port(count=1):
     raise RuntimeError(f"no {count} free ports in a row between {_FIRST} and {_LAST}")
 
 
+def free_port_with(offset, count=1):
+    """The same, and the ports `offset` above them too."""
+    for _ in range(1000):
+        first = _random.randrange(_FIRST, _LAST - offset - count)
+        if all(_reserve(first + step + above) for step in range(count) for above in (0, offset)):
+            return first
+    raise RuntimeError(f"no free ports {offset} apart between {_FIRST} and {_LAST}")
+
+
 def is_listening(port):
     with socket.socket() as probe:
         return probe.connect_ex((HOST, port)) == 0

@@ -105,6 +105,17 @@ class SteeredCluster(Cluster):
     def wait_for_migration(self):
         wait_until(lambda: self.ctl("migrate status")["state"] == "idle", "the migration is over")
 
+    def begin_paused_move(self, first, last, target):
+        """Leave the slots on the move with next to no key moved, until `migrate resume`.
+
+        The slots must hold a few dozen keys, or the job may end first.
+        """
+        order = self.config.begin("migrate", first, last, target.address, "--rate", 10)
+        order.wait_for_line("Setslot Success")
+        order.close()
+        self.ctl("migrate pause")
+        self.ctl("migrate rate 0")
+
     def routes(self):
         """(first slot, last slot, master's address, source's address or "") for each range."""
         groups = self.ctl("export")["cluster"]["groups"]
@@ -113,7 +124,9 @@ class SteeredCluster(Cluster):
     def master_of(self, key):
         slot = slot_of(key)
         address = next(master for first, last, master, _ in self.routes() if first <= slot <= last)
-        return next(service for service in self._lab.services if service.address == address)
+        return next(
+            service for service in self._lab.services if getattr(service, "address", "") == address
+        )
 
     def synced_replicas(self):
         rows = (replica for group in self.ctl("group")["groups"] for replica in group["replicas"])

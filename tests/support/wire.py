@@ -1,12 +1,14 @@
 """A stretch of network that a test can cut, with no need for root."""
 
 import contextlib
+import re
 import socket
 import threading
 
 import psutil
 
 from tests.support.ports import HOST, free_port
+from tests.support.waiting import PATIENCE
 
 
 class Wire:
@@ -21,6 +23,8 @@ class Wire:
         self.mute_after = None  # bytes: a request that holds them arrives, and no reply after it
         self._target = target
         self._requests, self._replies = threading.Event(), threading.Event()
+        self._trap = None
+        self._caught, self._released, self._passed = (threading.Event() for _ in range(3))
         self._sockets = [socket.create_server((HOST, self.port))]
         self.mend()
         threading.Thread(target=self._accept, daemon=True).start()
@@ -36,8 +40,23 @@ class Wire:
         self._requests.set()
         self._replies.set()
 
+    def hold_at(self, pattern):
+        """Hold the next bytes that match, and those behind them on their way, until `release`."""
+        for event in (self._caught, self._released, self._passed):
+            event.clear()
+        self._trap = re.compile(pattern)
+
+    def wait_until_holding(self):
+        assert self._caught.wait(PATIENCE), "the awaited bytes never came"
+
+    def release(self):
+        """Returns when the held bytes have been sent on, or refused."""
+        self._released.set()
+        assert self._passed.wait(PATIENCE)
+
     def close(self):
         _hang_up(*self._sockets)
+        self._released.set()
         self.mend()
 
     def _accept(self):
@@ -66,9 +85,21 @@ class Wire:
                 self._wait(is_open, port)
                 if self.mute_after and self.mute_after in data:
                     self._replies.clear()
-                sink.sendall(data)
+                self._send(sink, data)
         self._wait(is_open, port)
         _hang_up(source, sink)
+
+    def _send(self, sink, data):
+        if not ((trap := self._trap) and trap.search(data)):
+            sink.sendall(data)
+            return
+        self._trap = None
+        self._caught.set()
+        self._released.wait()
+        try:
+            sink.sendall(data)
+        finally:
+            self._passed.set()
 
     def _wait(self, is_open, port):
         pid = self._only_from

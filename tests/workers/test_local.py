@@ -9,9 +9,11 @@ import pytest
 
 from tests.support import processes
 from tests.support.client import Client
-from tests.support.ports import HOST, free_port, is_listening
+from tests.support.config_server import Order
+from tests.support.ports import HOST, free_port_with, is_listening
 from tests.support.waiting import PATIENCE, wait_until
 
+CONSOLE_OFFSET = 10000
 KEYS = ["k1", "k3", "foo", *(f"key:{number}" for number in range(30))]
 
 
@@ -49,6 +51,16 @@ class Up:
         with Client(self.port) as client:
             return client.value(*words)
 
+    def ctl(self, *words):
+        return Order(self.port + CONSOLE_OFFSET, words, None).result()
+
+    def wait_for_replicas(self, count):
+        def synced():
+            groups = self.ctl("group")["groups"]
+            return [each for g in groups for each in g["replicas"] if each["state"] == "synced"]
+
+        wait_until(lambda: len(synced()) == count, "the replicas are in sync")
+
     def fill(self, text):
         self.value("MSET", *(word for key in KEYS for word in (key, text)))
 
@@ -72,7 +84,7 @@ def up(tmp_path):
     started = []
 
     def up(*flags, port=None, **environment):
-        started.append(Up(tmp_path, port or free_port(), flags, environment))
+        started.append(Up(tmp_path, port or free_port_with(CONSOLE_OFFSET), flags, environment))
         return started[-1]
 
     yield up
@@ -93,12 +105,13 @@ def test_any_end_leaves_no_process_and_keeps_the_data(up, name):
     first = up().ready()
     first.fill("kept")
     plan = first.plan
-    assert len(plan["ports"]) == 3
+    assert len(plan["ports"]) == len(plan["replicas"]) == 3
     assert first.stop(signal.Signals[name]) == (-9 if name == "SIGKILL" else 0)
 
     second = up(port=first.port).ready()
     assert second.holds(b"kept")
     assert second.plan == plan
+    second.wait_for_replicas(3)
 
 
 def test_the_shape_is_remembered_and_cannot_change(up):
@@ -107,11 +120,26 @@ def test_the_shape_is_remembered_and_cannot_change(up):
     first.stop()
     assert "made with --groups 2" in up("--groups", 3, port=first.port).refusal()
     assert "made with --layout flat" in up("--layout", "db-per-slot", port=first.port).refusal()
+    assert "made with --replicas 1" in up("--replicas", 0, port=first.port).refusal()
     assert up("--dir", first.folder).ready().holds(b"kept")
 
 
+def test_what_the_console_changed_outlasts_a_restart(up):
+    first = up("--groups", 2, "--replicas", 0).ready()
+    assert f"telnet {HOST} {first.port + CONSOLE_OFFSET}" in first.output
+    assert first.plan["replicas"] == []
+    first.fill("kept")
+    leaving, staying = (f"{HOST}:{port}" for port in first.plan["ports"])
+    first.ctl("drain", leaving)
+    first.stop()
+
+    second = up(port=first.port).ready()
+    assert second.holds(b"kept")
+    assert [group["master"]["address"] for group in second.ctl("group")["groups"]] == [staying]
+
+
 def test_neighbours_start_at_once_and_stay_apart_on_loopback(up):
-    port = free_port(2)
+    port = free_port_with(CONSOLE_OFFSET, 2)
     clusters = [up(port=port), up(port=port + 1)]
     for cluster in clusters:
         cluster.ready().fill(cluster.port)
@@ -119,7 +147,9 @@ def test_neighbours_start_at_once_and_stay_apart_on_loopback(up):
         assert cluster.holds(b"%d" % cluster.port)
         sockets = [each for process in cluster.family for each in process.net_connections()]
         listening = {tuple(each.laddr) for each in sockets if each.status == psutil.CONN_LISTEN}
-        assert listening == {(HOST, port) for port in (cluster.port, *cluster.plan["ports"])}
+        servers = cluster.plan["ports"] + cluster.plan["replicas"]
+        ports = (cluster.port, cluster.port + CONSOLE_OFFSET, *servers)
+        assert listening == {(HOST, port) for port in ports}
 
 
 def test_a_folder_serves_one_cluster_at_a_time(up):
@@ -148,7 +178,7 @@ def test_a_dead_server_is_reported_and_the_others_go_on(up):
 def test_a_dead_proxy_ends_the_cluster(up):
     cluster = up("--groups", 1).ready()
     server = cluster.server_pid(0)
-    [proxy] = [p for p in psutil.Process(cluster.process.pid).children() if p.pid != server]
+    [proxy] = [p for p in cluster.family if "redisproxy: master" in processes.title(p.pid)]
     proxy.kill()
     assert cluster.process.wait(PATIENCE) == 1
     assert f"the proxy ({HOST}:{cluster.port}) was killed" in cluster.output
@@ -156,7 +186,7 @@ def test_a_dead_proxy_ends_the_cluster(up):
 
 
 def test_a_request_in_flight_is_answered_before_the_servers_stop(up):
-    cluster = up("--groups", 1).ready()
+    cluster = up("--groups", 1, "--replicas", 0).ready()
     with Client(cluster.plan["ports"][0]) as server, Client(cluster.port) as client:
         server.value("CLIENT", "PAUSE", 60000, "WRITE")
         client.send(["INCR", "k1"])

@@ -1,0 +1,176 @@
+"""Something breaks while slots move. Errors are allowed, wrong data never."""
+
+import os
+import re
+import signal
+
+import pytest
+
+from tests.support import processes
+from tests.support.checker import Checker
+from tests.support.config_server import Refused
+from tests.support.waiting import wait_until
+
+LAST = 255  # slots 0 to this one move
+
+# How each message of the two rollouts looks on its way to a proxy.
+OPENING_PREPARE = rb'"held"'
+OPENING_COMMIT = rb'"source":"127'
+CLOSING_PREPARE = rb'"source":"127[^\n]*"held"'
+CLOSING_COMMIT = rb'"last":255,"master":"[^"]*","source":""'
+
+
+def start(lab, layout, **options):
+    options = {"proxies": 2, "workers": 2, "backend_password": "secret"} | options
+    cluster = lab.start_steered(layout, groups=1, spares=1, **options)
+    return cluster, cluster.servers[0], cluster.spares[0]
+
+
+def assert_moved_intact(cluster, checker):
+    source, target = cluster.servers[0], cluster.spares[0]
+    cluster.wait_for_migration()
+    assert cluster.routes() == [(0, LAST, target.address, ""), (LAST + 1, 1023, source.address, "")]
+    checker.wait_for_progress()
+    assert checker.audit() == []
+    assert not source.stored() & target.stored()
+
+
+@pytest.mark.both_layouts
+def test_the_config_server_is_killed_at_each_step_and_still_finishes(lab, layout):
+    cluster, _, target = start(lab, layout, proxies=1)
+    config, wire = cluster.config, lab.wire(cluster.config)
+    cluster.start_proxy(cfg_servers=[wire.address])
+
+    def crash(then_hold_at=None):
+        """One proxy has had the message, and the one behind the wire gets it after the crash."""
+        wire.wait_until_holding()
+        config.kill()
+        wire.release()
+        if then_hold_at:
+            wire.hold_at(then_hold_at)
+        config.start()
+
+    with Checker(cluster.proxies) as checker:
+        wire.hold_at(OPENING_PREPARE)
+        config.begin("migrate", 0, LAST, target.address, "--rate", 20)
+        crash(then_hold_at=OPENING_PREPARE)
+
+        # All have voted, and the commit goes into a pipe, which cannot be synced.
+        wire.wait_until_holding()
+        draft = config.state_file.with_name(f"{config.state_file.name}.new")
+        os.mkfifo(draft)
+        wire.release()
+        with draft.open("rb") as pipe:
+            assert re.search(OPENING_COMMIT, pipe.read())
+        config.kill()
+        draft.unlink()
+        assert not re.search(OPENING_COMMIT, config.state_file.read_bytes())
+        wire.hold_at(OPENING_COMMIT)
+        config.start()
+
+        crash()
+        wait_until(lambda: config.ctl("migrate status")["keys_moved"], "keys are moving")
+
+        config.kill()  # in the middle of the move, which the proxies carry on by themselves
+        checker.wait_for_progress()
+        wire.hold_at(CLOSING_PREPARE)
+        config.start()
+        config.ctl("migrate rate 0")
+        crash(then_hold_at=CLOSING_COMMIT)
+        crash()
+        assert_moved_intact(cluster, checker)
+
+
+def test_a_proxy_in_doubt_holds_only_the_slots_concerned(lab):
+    cluster, _, target = start(lab, "flat", proxies=0)
+    config, wire = cluster.config, lab.wire(cluster.config)
+    client = cluster.start_proxy(cfg_servers=[wire.address], backend_timeout=0.5).connect()
+    client.value("MSET", "k1", "moves", "k3", "stays")
+    wire.hold_at(OPENING_COMMIT)
+    config.begin("migrate", 0, LAST, target.address)
+    wire.wait_until_holding()
+    config.kill()
+
+    assert client.call("GET", "k1").startswith(b"-TRYAGAIN slot 169 is held")
+    assert client.value("GET", "k3") == b"stays"
+    wire.release()
+    config.start()
+    cluster.wait_for_migration()
+    assert client.value("GET", "k1") == b"moves"
+
+
+def test_a_worker_that_does_not_vote_aborts_the_move(lab):
+    cluster, _, target = start(lab, "flat", proxies=1)
+    routes, frozen = cluster.routes(), cluster.proxy.worker_pids[0]
+    processes.freeze(frozen)
+    order = cluster.config.begin("migrate", 0, LAST, target.address)
+    with pytest.raises(Refused, match="did not vote in time"):
+        order.result()
+    assert order.lines[-1].endswith(",reject")
+    processes.thaw(frozen)
+    assert cluster.ctl("migrate status") == {"state": "idle", "last": "failed"}
+    assert cluster.routes() == routes
+    for client in cluster.proxy.connect_to_each_worker().values():
+        assert client.value("GET", "k1") is None
+
+
+@pytest.mark.both_layouts
+def test_workers_and_then_a_proxy_are_killed(lab, layout):
+    cluster, _, target = start(lab, layout)
+    survivor, victim = cluster.proxies
+    with Checker(cluster.proxies, keys=4000) as checker:
+        order = cluster.config.begin("migrate", 0, LAST, target.address, "--rate", 50)
+        order.wait_for_line("Setslot Success")
+        for pid in survivor.worker_pids:
+            checker.wait_for_progress(100)
+            os.kill(pid, signal.SIGKILL)
+        checker.wait_for_progress(100)
+        victim.kill()
+        cluster.ctl("migrate rate 0")
+
+        order.wait_for_line(f"proxy {victim.address} is out of reach")
+        assert cluster.ctl("migrate status")["state"] == "waiting"
+        if layout == "flat":
+            cluster.ctl("forget", victim.address)
+        else:
+            victim.start()
+        assert order.result()["state"] == "done"
+        assert_moved_intact(cluster, checker)
+    assert checker.errors
+
+
+@pytest.mark.both_layouts
+def test_the_target_freezes_past_the_timeout_of_migrate(lab, layout):
+    cluster, source, target = start(lab, layout)
+    with Checker(cluster.proxies, keys=4000) as checker:
+        order = cluster.config.begin("migrate", 0, LAST, target.address, "--rate", 100)
+        order.wait_for_line("Setslot Success")
+        target.freeze()
+        wait_until(lambda: source.value("KEYS", "__redisproxy__:fence:*"), "a copy has timed out")
+        target.thaw()
+        cluster.ctl("migrate rate 0")
+        assert order.result()["state"] == "done"
+        assert_moved_intact(cluster, checker)
+    assert source.value("KEYS", "__redisproxy__:*") == []
+
+
+@pytest.mark.parametrize(
+    ("layout", "way_out"), [("flat", "more memory"), ("db-per-slot", "cancel")]
+)
+def test_the_target_fills_up(lab, layout, way_out):
+    cluster, _, target = start(lab, layout)
+    with Checker(cluster.proxies, keys=4000) as checker:
+        cluster.begin_paused_move(0, LAST, target)
+        checker.wait_for_progress()
+        target.value("CONFIG", "SET", "maxmemory", 1)
+        cluster.ctl("migrate resume")
+        wait_until(lambda: "OOM" in (cluster.ctl("migrate status")["problem"] or ""), "it waits")
+        wait_until(lambda: any("TRYAGAIN" in error.text for error in checker.errors), "one fails")
+
+        if way_out == "cancel":
+            cluster.ctl("migrate cancel")
+            assert target.stored() == set()
+            assert checker.audit() == []
+        else:
+            target.value("CONFIG", "SET", "maxmemory", 0)
+            assert_moved_intact(cluster, checker)
