@@ -11,8 +11,12 @@ from tests.support.faults import (
     load,
     read_when_served,
     revive,
+    wait_for_group,
     write_replicated,
 )
+from tests.support.ports import HOST
+from tests.support.waiting import wait_until
+from tests.support.wire import Wire
 
 
 def begin_move(cluster):
@@ -63,6 +67,24 @@ def test_both_sides_are_promoted_with_no_error(lab):
             checker.wait_for_progress(50)
         finish_move(cluster, keys)
         assert (checker.audit(), checker.errors) == ([], [])
+
+
+def test_a_moved_key_is_on_whichever_replica_takes_over(lab):
+    cluster = lab.start_steered(replicas=1, redis_down_time=1)
+    source, target = cluster.servers
+    (other,), wire = cluster.replicas[target], lab.add(Wire, target=target.port)
+    preferred = cluster.new_server(replicaof=f"{HOST} {wire.port}", replica_priority=1).start()
+    wait_for_group(cluster.config, target, [other, preferred])
+    keys = begin_move(cluster)
+    cluster.ctl("migrate pause")
+    place = min(source.stored())
+    wire.cut()
+    cluster.proxy.connect().send(("GET", place[1]))
+    wait_until(lambda: place in other.stored(), "one replica has the key")
+    target.kill()
+    cluster.config.wait_for_event("replaces master")
+    cluster.ctl("migrate resume")
+    finish_move(cluster, keys)
 
 
 @pytest.mark.parametrize("password", [None, "secret"])

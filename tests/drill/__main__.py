@@ -25,6 +25,8 @@ def main():
         print(f"seed {seed}; the logs are in {folder}, and stay if it fails", flush=True)
         with Lab(folder) as lab:
             rounds.append(play_round(lab, seed, min(options.faults - done, _FAULTS_PER_ROUND)))
+        for failure in rounds[-1].failures:
+            print(f"FAILED: {failure}", flush=True)
         if not rounds[-1].failures:
             shutil.rmtree(folder)
     print(report(rounds))

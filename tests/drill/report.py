@@ -27,7 +27,6 @@ def report(rounds):
             f" acknowledged writes: at most {max((loss.writes for loss in losses), default=0)}"
             f" writes, of the last {max((loss.seconds for loss in losses), default=0) * 1000:.1f}"
             " ms.",
-            *(f"FAILED: {failure}" for failure in failures),
             f"{len(failures)} failures." if failures else "Nothing else was lost.",
         ]
     )

@@ -225,6 +225,7 @@ class Supervisor:
     async def _follow(self, view: View, member: str) -> None:
         cluster, facts = self._cluster, view.facts(member)
         user = self._users.get(view.group.run_id, "")
+        self._guarded.pop(member, None)  # a former master is about to lose its user
         with cluster.servers.connect(member, _STEP_SECONDS) as server:
             await replication.make_replica(server, view.master, user, cluster.servers.password)
             if facts and facts.is_master and view.group.members[member] is Standing.DEPOSED:
