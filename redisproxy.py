@@ -30,33 +30,37 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _proxy_server(arguments: argparse.Namespace) -> int:
-    settings = load_proxy_settings(arguments.config)
-    if arguments.check:
-        print(f"{arguments.config}: OK")
-        return 0
+    from workers.proxy.contexts import Contexts
     from workers.proxy.master import serve
 
-    return serve(settings, arguments.config)
+    if arguments.check:
+        Contexts(load_proxy_settings(arguments.config))
+        print(f"{arguments.config}: OK")
+        return 0
+    return serve(arguments.config)
 
 
 def _config_server(arguments: argparse.Namespace) -> int:
+    from console.session import serve_console
+    from workers.control.server import check_tls, serve
+
     settings = load_config_server_settings(arguments.config)
     if arguments.check:
+        check_tls(settings)
         print(f"{arguments.config}: OK")
         return 0
-    from console.session import serve_console
-    from workers.control.server import serve
-
     return serve(settings, arguments.config, serve_console)
 
 
 def _ctl(arguments: argparse.Namespace) -> int:
     from console.ctl import ctl
+    from workers.tls import calling_context_from
 
+    files = (arguments.tls_ca, arguments.tls_cert, arguments.tls_key)
+    tls = calling_context_from(*files) if arguments.tls or any(files) else None
     words = [word for word in arguments.words if word != "--json"] or ["help"]
-    return ctl(
-        arguments.addr, arguments.password, arguments.json or "--json" in arguments.words, words
-    )
+    as_json = arguments.json or "--json" in arguments.words
+    return ctl(arguments.addr, tls, arguments.password, as_json, words)
 
 
 def _up(arguments: argparse.Namespace) -> int:
@@ -131,6 +135,13 @@ def _parser() -> argparse.ArgumentParser:
         default=os.environ.get("REDISPROXY_ADMIN_PASSWORD"),
         help="the admin_password (default: $REDISPROXY_ADMIN_PASSWORD)",
     )
+    ctl.add_argument("--tls", action="store_true", help="for a config server with control_tls")
+    for name, what in (
+        ("ca", "the authority to trust"),
+        ("cert", "a certificate"),
+        ("key", "its key"),
+    ):
+        ctl.add_argument(f"--tls-{name}", default="", metavar="FILE", help=f"{what}; implies --tls")
     ctl.add_argument("--json", action="store_true", help="print the result as JSON")
     ctl.add_argument("words", nargs=argparse.REMAINDER, metavar="COMMAND ...")
     return parser

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from setuptools import Extension, setup
 
+# Also whatever inherits from a compiled class.
 HOT_PATH = [
     "core/command.py",
     "core/reply_reader.py",
@@ -20,9 +21,11 @@ HOT_PATH = [
     "workers/proxy/connection.py",
     "workers/proxy/link.py",
     "workers/proxy/loop.py",
+    "workers/proxy/meter.py",
     "workers/proxy/pipeline.py",
     "workers/proxy/request.py",
     "workers/proxy/router.py",
+    "workers/proxy/scrape.py",
     "workers/proxy/slot.py",
     "workers/proxy/split.py",
     "workers/proxy/spool.py",

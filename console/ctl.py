@@ -3,6 +3,7 @@
 import getpass
 import shutil
 import socket
+import ssl
 import sys
 from collections.abc import Iterator
 
@@ -11,6 +12,7 @@ import msgspec
 from console.result import CTL_GREETING, Failure, Line, Meter, Order, Result, aligned, printable
 from core.address import peer_address, split_address
 from core.control import encode_message
+from workers.tls import STARTTLS, STARTTLS_REPLY
 
 Report = Line | Meter | Result | Failure
 _CONNECT_SECONDS = 5
@@ -19,11 +21,13 @@ _BAR_WIDTH = 30
 _ERASE_LINE = "\r\x1b[K"
 
 
-def ctl(address: str, password: str | None, as_json: bool, words: list[str]) -> int:
+def ctl(
+    address: str, tls: ssl.SSLContext | None, password: str | None, as_json: bool, words: list[str]
+) -> int:
     """The exit status."""
     on_terminal = sys.stdout.isatty() and not as_json
     erase = _ERASE_LINE * on_terminal
-    for report in _reports(address, Order(words, _user(), password)):
+    for report in _reports(address, tls, Order(words, _user(), password)):
         match report:
             case Meter() if on_terminal:
                 print(erase + _bar(report), end="", flush=True)
@@ -46,13 +50,12 @@ def ctl(address: str, password: str | None, as_json: bool, words: list[str]) -> 
     return 1
 
 
-def _reports(address: str, order: Order) -> Iterator[Report]:
+def _reports(address: str, tls: ssl.SSLContext | None, order: Order) -> Iterator[Report]:
     """The last one is a Result or a Failure."""
     try:
         request = CTL_GREETING + b"\n" + encode_message(order)
-        target = split_address(peer_address(address))
         with (
-            socket.create_connection(target, _CONNECT_SECONDS) as sock,
+            _connect(address, tls) as sock,
             sock.makefile("rb") as lines,
         ):
             sock.settimeout(_SILENCE_SECONDS)
@@ -64,11 +67,22 @@ def _reports(address: str, order: Order) -> Iterator[Report]:
                     return
         yield Failure(f"the config server at {address} closed the connection; see `history`")
     except msgspec.DecodeError:
-        yield Failure(f"{address} is not a config server")
+        yield Failure(f"{address} is not a config server, or it needs --tls")
     except OSError as error:
         yield Failure(f"cannot reach the config server at {address}: {error.strerror or error}")
     except ValueError as error:
         yield Failure(str(error))
+
+
+def _connect(address: str, tls: ssl.SSLContext | None) -> socket.socket:
+    host, port = split_address(peer_address(address))
+    sock = socket.create_connection((host, port), _CONNECT_SECONDS)
+    if tls is None:
+        return sock
+    sock.sendall(STARTTLS)
+    if sock.recv(len(STARTTLS_REPLY)) != STARTTLS_REPLY:
+        raise OSError("it does not offer TLS")
+    return tls.wrap_socket(sock, server_hostname=host)
 
 
 def _bar(meter: Meter) -> str:

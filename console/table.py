@@ -1,6 +1,5 @@
 """The table of console commands. Each is defined once, and every front end runs it from here."""
 
-import hmac
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from itertools import takewhile
@@ -9,6 +8,7 @@ from console.result import Meter, Result
 from console.words import Words
 from core.address import is_loopback
 from core.resp import ReplyError
+from core.users import same_secret
 from workers.control.cluster import Cluster
 from workers.control.errors import Refused
 from workers.control.leader import Leader
@@ -39,7 +39,7 @@ class Operator:
     def is_authenticated(self) -> bool:
         expected = self.server.settings.admin_password
         given = (self.password or "").encode(errors="replace")
-        return not expected or hmac.compare_digest(given, expected.encode())
+        return not expected or same_secret(given, expected.encode())
 
     def require_right_to_change(self) -> None:
         if not self.server.settings.admin_password and not is_loopback(self.host):

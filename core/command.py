@@ -24,6 +24,7 @@ class Command:
         self, name: str, family: str, arity: i64, access: str, keys: str, route: Route, how: str
     ) -> None:
         self.name = name
+        self.index: i64 = 0  # its number in the table
         self.family = family
         self.arity = arity
         self.is_read = access == "read"

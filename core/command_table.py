@@ -1,6 +1,7 @@
 """The command table, read from `commands.txt`, with the operator's allow and deny lists."""
 
 import difflib
+import itertools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,7 @@ class CommandTable:
 
     def __init__(self, allow: Iterable[str] = (), deny: Iterable[str] = ()) -> None:
         self._allow, self._deny = set(allow), set(deny)
+        self._indexes = itertools.count(1)
         self._commands: dict[bytes, Command] = {}
         self.direct: dict[bytes, Command] = {}  # what needs no decoding, by its usual spellings
         for command in _read_table():
@@ -92,6 +94,7 @@ class CommandTable:
 
     def _add(self, command: Command) -> None:
         command.refusal = self._refusal(command)
+        command.index = next(self._indexes)
         parent, _, child = command.name.encode().partition(b"|")
         if child:
             self._commands[parent].subcommands[child] = command

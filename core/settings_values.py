@@ -138,7 +138,7 @@ def _user(entry: Entry) -> User:
         raise ValueError("a user needs a `name` without blanks, other than `default`")
     if not password:
         raise ValueError(f"user {name} needs a `password`")
-    prefixes = value("key_prefixes", _list_of(Entry.text), ())
+    prefixes = read(given["key_prefixes"], _list_of(Entry.text)) if "key_prefixes" in given else ()
     if "key_prefixes" in given and not prefixes:
         raise ValueError(f"user {name} has empty `key_prefixes`; leave it out to allow all keys")
     return User(

@@ -28,7 +28,7 @@ def calling_context_from(ca: str, cert: str = "", key: str = "") -> ssl.SSLConte
     """It checks the peer's certificate and name, against the system's authorities without `ca`."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     if not ca:
-        context.load_default_certs()
+        context.set_default_verify_paths()
     return _loaded(context, ca, cert, key)
 
 

@@ -9,6 +9,7 @@ from workers.control.rollout import Rollout
 from workers.control.servers import Servers
 from workers.control.state import State
 from workers.control.stores.base import Store
+from workers.tls import calling_context
 
 
 class Cluster:
@@ -17,7 +18,8 @@ class Cluster:
         self.store = store
         self.proxies = proxies
         self.rollout = Rollout(store, proxies)
-        self.servers = Servers(settings.backend_password, store.require_lead)
+        tls = calling_context(settings) if settings.backend_tls else None
+        self.servers = Servers(settings.backend_password, tls, store.require_lead)
         self.monitor = Monitor(self.servers, settings.redis_down_time)
         self.moving_keys = asyncio.Lock()  # held for each batch, and by whoever needs a pause
 

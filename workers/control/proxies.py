@@ -1,7 +1,6 @@
 """The proxies that are connected right now, and what they say. A standby has them too."""
 
 import asyncio
-import hmac
 import itertools
 import logging
 import time
@@ -29,6 +28,7 @@ from core.control import (
     is_older,
 )
 from core.topology import Topology
+from core.users import same_secret
 from workers.control.bell import Bell
 
 log = logging.getLogger(__name__)
@@ -143,7 +143,7 @@ class Proxies:
         if hello.protocol != PROTOCOL:
             return f"it speaks control protocol {hello.protocol}, and the config server {PROTOCOL}"
         given = hello.password.encode()
-        if self._password and not hmac.compare_digest(given, self._password.encode()):
+        if self._password and not same_secret(given, self._password.encode()):
             return "admin_password is wrong or missing"
         if namesake is not None and namesake.hello.instance != hello.instance:
             return f"another proxy is connected as {link.name}; give one an announce_addr"

@@ -6,6 +6,7 @@ import logging
 import os
 import signal
 import socket
+import ssl
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import NoReturn
@@ -13,11 +14,11 @@ from typing import NoReturn
 from msgspec.structs import replace
 from setproctitle import setproctitle
 
-from core.address import join_address, peer_address, split_address
-from core.control import MAX_MESSAGE, PROXY_GREETING, PULSE_SECONDS, Beat
+from core.address import is_loopback, join_address, peer_address, split_address
+from core.control import MAX_MESSAGE, PROXY_GREETING, PULSE_SECONDS, Beat, Refusal, encode_message
 from core.settings import ConfigServerSettings, SettingsError, load_config_server_settings
 from core.version import VERSION
-from workers import logs
+from workers import logs, systemd
 from workers.control.errors import NotLeading
 from workers.control.leader import Leader
 from workers.control.notifier import Notifier
@@ -27,6 +28,7 @@ from workers.control.stores.file import FileStore
 from workers.control.stores.pair import PEER_GREETING, PairStore
 from workers.errors import StartupError
 from workers.process import raise_file_limit
+from workers.tls import STARTTLS, STARTTLS_REPLY, calling_context, serving_context
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +36,7 @@ log = logging.getLogger(__name__)
 Console = Callable[
     ["ConfigServer", bytes, asyncio.StreamReader, asyncio.StreamWriter], Awaitable[None]
 ]
-_GREETINGS = (PROXY_GREETING + b"\n", PEER_GREETING + b"\n")
+_GREETINGS = (PROXY_GREETING + b"\n", PEER_GREETING + b"\n", STARTTLS)
 _FIRST_LINE_SECONDS = 300
 _MAX_CONNECTIONS = 4096
 
@@ -50,6 +52,7 @@ def serve(settings: ConfigServerSettings, config_path: Path, console: Console) -
 class ConfigServer:
     def __init__(self, settings: ConfigServerSettings, config_path: Path, console: Console) -> None:
         self.settings = settings
+        self._tls = check_tls(settings)
         self.proxies = Proxies(settings.admin_password)
         self.store = _open_store(settings, self.proxies)
         self._config_path = config_path
@@ -89,7 +92,9 @@ class ConfigServer:
         loop.add_signal_handler(signal.SIGHUP, self._reread_settings)
         duties = (stopping.wait(), self.store.run(), self._lead(), self._beat(), notifier.run())
         tasks = [asyncio.create_task(duty) for duty in duties]
+        systemd.notify("READY=1")
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        systemd.notify("STOPPING=1")
         listener.close()
         done.pop().result()
 
@@ -112,6 +117,7 @@ class ConfigServer:
             for link in self.proxies.links.values():
                 link.tell(Beat(self.store.is_leading))
             logs.rotate_if_due()
+            systemd.feed_watchdog()
             await asyncio.sleep(PULSE_SECONDS)
 
     def _reread_settings(self) -> None:
@@ -150,16 +156,39 @@ class ConfigServer:
     async def _serve_connection(
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> None:
-        start = b""
-        async with asyncio.timeout(_FIRST_LINE_SECONDS):
-            while any(greeting.startswith(start) and greeting != start for greeting in _GREETINGS):
-                start += await reader.readexactly(1)
+        start = await _read_greeting(reader)
+        if start == STARTTLS and self._tls is not None:
+            writer.write(STARTTLS_REPLY)
+            await writer.start_tls(self._tls)
+            start = await _read_greeting(reader)
+        elif self._tls is not None and (
+            start in _GREETINGS or not is_loopback(writer.get_extra_info("peername")[0])
+        ):
+            problem = "this config server needs TLS: set control_tls, or give ctl --tls"
+            writer.write(encode_message(Refusal(problem)))
+            await asyncio.wait_for(reader.read(2**16), 1)  # unread input would reset the connection
+            return
         if start == PROXY_GREETING + b"\n":
             await self.proxies.serve(reader, writer)
         elif start != PEER_GREETING + b"\n":
             await self._console(self, start, reader, writer)
         elif isinstance(self.store, PairStore):
             await self.store.serve_peer(reader, writer)
+
+
+async def _read_greeting(reader: asyncio.StreamReader) -> bytes:
+    """A greeting, or as much as shows that none is coming."""
+    start = b""
+    async with asyncio.timeout(_FIRST_LINE_SECONDS):
+        while any(greeting.startswith(start) and greeting != start for greeting in _GREETINGS):
+            start += await reader.readexactly(1)
+    return start
+
+
+def check_tls(settings: ConfigServerSettings) -> ssl.SSLContext | None:
+    """Load every file that the settings name. Returns the context for serving, if any."""
+    calling_context(settings)
+    return serving_context(settings) if settings.control_tls else None
 
 
 def _open_store(settings: ConfigServerSettings, proxies: Proxies) -> Store:

@@ -6,13 +6,14 @@ write to the socket. A general client library promises none of these.
 
 import asyncio
 import os
+import ssl
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import hiredis
 
-from core.address import split_address
 from core.resp import Argument, ReplyError, pack, parse_info
+from workers.control.dialing import dial_server
 
 TIMEOUT_SECONDS = 2.0
 
@@ -29,7 +30,14 @@ class Unreachable(ReplyError):
 class Server:
     """One connection, opened when needed. Callers take turns."""
 
-    def __init__(self, address: str, password: str, require_lead: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        address: str,
+        password: str,
+        tls: ssl.SSLContext | None,
+        require_lead: Callable[[], None],
+    ) -> None:
+        self._tls = tls
         self.address = address
         self.timeout = TIMEOUT_SECONDS
         self._password = password
@@ -75,7 +83,7 @@ class Server:
 
     async def _open(self) -> None:
         self.close()
-        self._streams = await asyncio.open_connection(*split_address(self.address))
+        self._streams = await dial_server(self.address, self._tls)
         login = [("AUTH", self._password)] if self._password else []
         replies = await self._exchange([*login, ("CLIENT", "SETNAME", "redisproxy-control")])
         if str(replies[-1]).startswith("NOAUTH"):
@@ -102,16 +110,21 @@ class Server:
 class Servers:
     """Hands out connections. Use one in a `with` block, or close it."""
 
-    def __init__(self, password: str, require_lead: Callable[[], None]) -> None:
+    def __init__(
+        self, password: str, tls: ssl.SSLContext | None, require_lead: Callable[[], None]
+    ) -> None:
+        self._tls = tls
         self.password = password
         self._require_lead = require_lead
 
     def connect(self, address: str, timeout: float = TIMEOUT_SECONDS) -> Server:
-        server = Server(address, self.password, self._require_lead)
+        server = Server(address, self.password, self._tls, self._require_lead)
         server.timeout = timeout
         return server
 
 
 def _cause(error: Exception) -> str:
+    if isinstance(error, ssl.SSLError):
+        return str(error)
     number = getattr(error, "errno", None)
     return os.strerror(number) if number and number > 0 else str(error)

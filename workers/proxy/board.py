@@ -1,10 +1,14 @@
 """The only memory that workers share: a few counters each, for totals over the whole proxy.
 
-A worker writes its own row and no other, so there are no locks.
+A worker writes its own row and no other, so there are no locks. Old and new workers use it together
+during an upgrade, so a counter keeps its place in every release.
 """
 
 import mmap
+import os
 from enum import IntEnum
+
+from core.users import MAX_RATED_USERS
 
 ROWS = 1024
 
@@ -20,12 +24,22 @@ class Counter(IntEnum):
 
 
 _GAUGES = (Counter.CLIENTS, Counter.BLOCKED, Counter.SUBSCRIBERS)
-_WIDTH = 16  # room for more counters, and no cache line is shared
+_FIRST_RATE_CELL = 28
+_WIDTH = _FIRST_RATE_CELL + MAX_RATED_USERS  # a whole number of cache lines
+_SIZE = (1 + ROWS) * _WIDTH * 8
+_TURN_BITS = 32
 
 
 class Board:
-    def __init__(self) -> None:
-        self._cells = memoryview(mmap.mmap(-1, (1 + ROWS) * _WIDTH * 8)).cast("q")
+    @staticmethod
+    def create() -> int:
+        """A descriptor of a new board, which can be passed through exec."""
+        descriptor = os.memfd_create("board")
+        os.ftruncate(descriptor, _SIZE)
+        return descriptor
+
+    def __init__(self, descriptor: int) -> None:
+        self._cells = memoryview(mmap.mmap(descriptor, _SIZE)).cast("q")
 
     def reset_row(self, row: int) -> None:
         """For the master, when the row's worker has gone or is about to start."""
@@ -38,8 +52,19 @@ class Board:
         return self._cells[_cell(row, counter)]
 
     def total(self, counter: Counter) -> int:
-        return sum(self._cells[_cell(0, counter) : _cell(self._cells[0], counter) : _WIDTH])
+        return sum(self._column(counter))
+
+    def take_turn(self, row: int, user: int, rate: int, second: int) -> bool:
+        """False if all workers together have had `rate` turns for this user in this second."""
+        column, start = _FIRST_RATE_CELL + user, second << _TURN_BITS
+        if sum(cell - start for cell in self._column(column) if cell > start) >= rate:
+            return False
+        self._cells[_cell(row, column)] = max(self._cells[_cell(row, column)], start) + 1
+        return True
+
+    def _column(self, column: int) -> memoryview:
+        return self._cells[_cell(0, column) : _cell(self._cells[0], column) : _WIDTH]
 
 
-def _cell(row: int, counter: Counter) -> int:
-    return (1 + row) * _WIDTH + counter
+def _cell(row: int, column: int) -> int:
+    return (1 + row) * _WIDTH + column

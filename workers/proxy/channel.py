@@ -3,6 +3,7 @@
 import itertools
 import logging
 import socket
+import time
 from collections.abc import Callable, Coroutine
 from typing import Any
 
@@ -27,7 +28,7 @@ class Channel(Connection):
         self._on_message = on_message
         self._topics = topics
         self._partial = bytearray()
-        self._ids = itertools.count(1)
+        self._ids = itertools.count(time.monotonic_ns() // 1000)  # unlike those from before an exec
         self._asked: dict[int, Future[Any]] = {}
 
     def tell(self, message: Message) -> None:
@@ -45,6 +46,15 @@ class Channel(Connection):
         await any_of(self.loop, [answer, self.ended], seconds)
         del self._asked[number]
         return answer.result() if answer.done else None
+
+    def unread(self) -> bytes:
+        return bytes(self._partial)
+
+    def resume(self, unread: bytes, unsent: bytes) -> None:
+        """Go on where another Channel on this socket stopped."""
+        self._partial += unread
+        self.write(unsent)
+        self.flush_soon()
 
     def on_data(self, data: bytes) -> None:
         *lines, rest = data.split(b"\n")

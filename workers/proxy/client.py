@@ -10,6 +10,7 @@ Requests start strictly in the order sent. One that must wait holds back those b
 
 import contextlib
 import socket
+import ssl
 from typing import Final, final
 
 from mypy_extensions import i64, mypyc_attr
@@ -60,16 +61,19 @@ class Client(Connection):
     def __init__(self, host: Host, sock: socket.socket, session: Session) -> None:
         super().__init__(host.loop, sock)
         self.session = session
-        self.pipeline = Pipeline(self, host.output_limit)
+        self.pipeline = Pipeline(self, host.output_limit, host.router.meter)
         self.reader = RequestReader(BEFORE_AUTH)
         self.lane = host.router.lane(2, 0)
         self.task_request: Request | None = None  # a task is at work on it; nothing later starts
         self.at_gate: i64 = 0  # how many of its requests wait there
         self.input_ended = False
+        self.is_leaving = False  # for a new worker, so no request starts here
         self._host = host
         self._slots = host.router.slots
         self._gone: Future[None] | None = None
         self._direct = False
+        self._read_only = False
+        self._prefixes: tuple[bytes, ...] | None = None
         self._quitting = False  # no further request is taken
         self._lingering = False
         self.adopt_session()
@@ -80,9 +84,11 @@ class Client(Connection):
         self.lane = self._host.router.lane(session.protocol, session.database)
         self.reader.limits = self._host.limits if session.authenticated else BEFORE_AUTH
         self._direct = session.is_plain() and not self.pipeline.discarding
+        self._read_only = session.user is not None and session.user.read_only
+        self._prefixes = (session.user.key_prefixes or None) if session.user else None
 
-    def answer(self, reply: bytes) -> None:
-        self.pipeline.add(INTERNAL, b"").finish(reply, False)
+    def answer(self, reply: bytes, command: Command = INTERNAL) -> None:
+        self.pipeline.add(command, b"").finish(reply, reply.startswith(b"-"))
 
     def push(self, message: bytes) -> None:
         """Send something that answers no request, after the replies that are ready."""
@@ -92,12 +98,32 @@ class Client(Connection):
             self.flush_soon()
 
     def gone(self) -> Future[None]:
-        """Done when the client will send no more. As with Redis, that ends a blocking command."""
+        """Done when a blocking command must end: the input has ended, or the client is leaving."""
         if self._gone is None:
             self._gone = Future()
-        if self.input_ended:
+        if self.input_ended or self.is_leaving:
             self._gone.resolve(None)
         return self._gone
+
+    def interrupt(self, frame: bytes) -> None:
+        """A blocking command ends unanswered: for good, or to start again as `frame`."""
+        if self.input_ended:
+            self.quit()
+        else:
+            unread, self.reader = self.reader.unread(), RequestReader(self.reader.limits)
+            self.reader.feed(frame + unread)
+
+    def prepare_to_leave(self) -> None:
+        self.is_leaving = True
+        self.gone()
+
+    def is_at_rest(self) -> bool:
+        return self.is_leaving and self.pipeline.is_empty() and not self._quitting
+
+    def stay(self) -> None:
+        self.is_leaving = False
+        self._gone = None
+        self.flush_soon()
 
     def forward(self, request: Request, slot: Slot) -> None:
         request.slot = slot
@@ -118,9 +144,11 @@ class Client(Connection):
 
     def wind_down(self) -> None:
         """Serve what the client has sent so far, then close."""
+        self.is_leaving = False
         if self.reading:
             self.receive()
         self._end_input()
+        self._start_requests()
         if self.pipeline.is_empty() and self.unsent == 0:
             self.close()
         else:
@@ -171,6 +199,7 @@ class Client(Connection):
 
     def _end_input(self) -> None:
         self.input_ended = True
+        self.is_leaving = False
         if self._gone is not None:
             self._gone.resolve(None)
 
@@ -186,13 +215,17 @@ class Client(Connection):
             self.quit()
 
     def _may_start(self) -> bool:
-        return self.task_request is None and not self._quitting and self.pipeline.has_room()
+        if self.task_request is not None or self._quitting or self.is_leaving:
+            return False
+        return self.pipeline.has_room()
 
     def _start_directly(self, reader: RequestReader) -> bool:
         """The hot path. A server checks the arity, so that the error is Redis' own."""
         frame = reader.frame
         command = self._host.direct.get(frame[reader.name_start : reader.name_end])
         if command is None or reader.count < 2:
+            return False
+        if (self._read_only or self._prefixes is not None) and not self._permits(command, reader):
             return False
         if command.is_split and reader.count != 1 + words_per_key(command):
             return self._split_directly(command, reader)
@@ -201,6 +234,15 @@ class Client(Connection):
             return False
         self.forward(self.pipeline.add(command, frame), slot)
         return True
+
+    def _permits(self, command: Command, reader: RequestReader) -> bool:
+        """Only the plain cases. For the rest, commands/access.py decides and gives the error."""
+        if command.blacklisted or (self._read_only and not command.is_read):
+            return False
+        if self._prefixes is None:
+            return True
+        key = reader.frame[reader.key_start : reader.key_end]
+        return not command.is_split and key.startswith(self._prefixes)
 
     def _split_directly(self, command: Command, reader: RequestReader) -> bool:
         if (reader.count - 1) % words_per_key(command) or reader.count > MAX_SPLIT_WORDS:
@@ -224,6 +266,9 @@ class Client(Connection):
         if self._lingering:
             return
         self._lingering = self._quitting = True
+        with contextlib.suppress(OSError, ValueError):
+            if isinstance(self.sock, ssl.SSLSocket):
+                self.sock.unwrap()  # says goodbye, and does not wait for the answer
         with contextlib.suppress(OSError):
             self.sock.shutdown(socket.SHUT_WR)
         self.set_reading(True)

@@ -1,6 +1,7 @@
 """A stream socket whose writes gather during a turn and leave together at its end."""
 
 import socket
+import ssl
 from collections import deque
 from typing import Final
 
@@ -12,6 +13,7 @@ from workers.proxy.spool import Extent
 _READ_SIZE: Final = 256 * 1024
 _JOIN_LIMIT: Final = 1024 * 1024  # copying more than this costs more than another system call
 _TURN_LIMIT: Final = 4 * 1024 * 1024  # so that a fast reader does not keep the loop to itself
+_WOULD_BLOCK: Final = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 _CHUNK_OVERHEAD: Final = 64
 
 
@@ -21,6 +23,7 @@ class Connection(Endpoint):
         self.reading = True
         self.unsent: i64 = 0  # bytes that the socket has not taken, with their overhead
         self.progress_at: i64 = loop.now  # when the peer last sent, or made room
+        self._is_tls = isinstance(sock, ssl.SSLSocket)
         self._batch: list[bytes] = []
         self._batch_size: i64 = 0
         self._outbox: deque[bytes | memoryview | Extent] | None = None
@@ -45,7 +48,7 @@ class Connection(Endpoint):
     def receive(self) -> None:
         try:
             data = self.sock.recv(_READ_SIZE)
-        except BlockingIOError:
+        except _WOULD_BLOCK:
             return
         except OSError as error:
             self.on_input_end(f"lost the connection ({error.strerror})")
@@ -83,6 +86,18 @@ class Connection(Endpoint):
             self.on_output_end(f"lost the connection ({error.strerror or error})")
         self._watch_what_is_needed()
 
+    def take_output(self) -> bytes:
+        """All that has not been sent, and now will not be."""
+        self._seal_batch()
+        parts: list[bytes] = []
+        for chunk in self._outbox or ():
+            if not isinstance(chunk, Extent):
+                parts.append(bytes(chunk))
+            while isinstance(chunk, Extent) and chunk.size:
+                parts.append(chunk.read_some())
+        self.discard_output()
+        return b"".join(parts)
+
     def discard_output(self) -> None:
         self._batch.clear()
         self._batch_size = self.unsent = 0
@@ -113,10 +128,14 @@ class Connection(Endpoint):
         self.unsent += size + _CHUNK_OVERHEAD
 
     def _send(self, data: bytes | memoryview) -> i64:
+        sent: i64 = 0
         try:
-            return self.sock.send(data)
-        except BlockingIOError:
-            return 0
+            sent = self.sock.send(data)
+            while self._is_tls and sent < len(data):  # it takes one record at a time
+                sent += self.sock.send(memoryview(data)[sent:])
+        except _WOULD_BLOCK:
+            pass
+        return sent
 
     def _send_batch(self) -> None:
         if self._batch:

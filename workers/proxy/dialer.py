@@ -3,6 +3,7 @@
 import errno
 import os
 import socket
+import ssl
 import threading
 from typing import Any
 
@@ -10,7 +11,9 @@ from core.address import is_ip, split_address
 from core.resp import ReplyError, checked, is_error, pack, parse_info
 from workers.proxy.link import Link, refusal
 from workers.proxy.loop import READ, WRITE, Loop, Watcher
+from workers.proxy.secure import secure, until_ready
 from workers.proxy.tasks import Future, any_of
+from workers.tls import STARTTLS, STARTTLS_REPLY
 
 Target = tuple[socket.AddressFamily, Any]
 
@@ -18,7 +21,10 @@ Target = tuple[socket.AddressFamily, Any]
 class Dialer:
     """Every failure is a ReplyError that names the peer."""
 
-    def __init__(self, loop: Loop, password: str, timeout: float) -> None:
+    def __init__(
+        self, loop: Loop, password: str, timeout: float, tls: ssl.SSLContext | None
+    ) -> None:
+        self.tls = tls
         self.loop = loop
         self.password = password
         self.timeout = timeout
@@ -70,31 +76,37 @@ class Dialer:
         if info["role"] != "master":
             raise ReplyError(f"ERR server {address} is no longer a master")
 
-    async def connect(self, address: str) -> socket.socket:
+    async def connect(self, address: str, starttls: bool = False) -> socket.socket:
         problem = ""
         for family, target in await self._resolve(address):
+            sock = socket.socket(family)
             try:
-                return await self._connect_to(family, target)
+                await self._connect_to(sock, target)
+                return await self._secure(sock, split_address(address)[0], starttls)
             except OSError as error:
+                sock.close()
                 problem = error.strerror or str(error)
         raise ReplyError(f"ERR server {address} cannot be reached: {problem}")
 
-    async def _connect_to(self, family: socket.AddressFamily, target: Any) -> socket.socket:
-        sock = socket.socket(family)
-        writable: Future[None] = Future()
-        watcher = Watcher(self.loop, sock, WRITE, lambda: writable.resolve(None))
+    async def _connect_to(self, sock: socket.socket, target: Any) -> None:
+        sock.setblocking(False)
         code = sock.connect_ex(target)
         if code == errno.EINPROGRESS:
-            in_time = await any_of(self.loop, [writable], self.timeout)
-            code = (
-                sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) if in_time else errno.ETIMEDOUT
-            )
+            await until_ready(self.loop, sock, WRITE, self.timeout)
+            code = sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
         if code:
-            watcher.close()
             raise OSError(code, os.strerror(code))
-        watcher.watch(0)
         tune(sock)
-        return sock
+
+    async def _secure(self, sock: socket.socket, host: str, starttls: bool) -> socket.socket:
+        if self.tls is None:
+            return sock
+        if starttls:
+            sock.send(STARTTLS)
+            await until_ready(self.loop, sock, READ, self.timeout)
+            if sock.recv(len(STARTTLS_REPLY)) != STARTTLS_REPLY:
+                raise OSError("it does not offer TLS; set control_tls there too")
+        return await secure(self.loop, sock, self.tls, host, self.timeout)
 
     async def _resolve(self, address: str) -> list[Target]:
         host, port = split_address(address)

@@ -53,6 +53,9 @@ class Gate:
         """For what must not run on some masters before a change of routes, and on others after."""
         return Claim((), self._router.slots, ())
 
+    def waiting(self) -> int:
+        return sum(client.at_gate for client in self._lines)
+
     def admit(
         self, client: Client, claim: Claim, request: Request, send: Callable[[], None]
     ) -> None:

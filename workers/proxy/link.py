@@ -45,6 +45,10 @@ class Link(Connection):
     def is_waiting(self) -> bool:
         return self._first is not None
 
+    def is_quiet(self) -> bool:
+        """Whether it stands between two messages, in both directions."""
+        return self._first is None and not self._reader.has_unread()
+
     def send(self, request: Request) -> None:
         database = request.database
         if database != self._database and database != ANY_DATABASE:

@@ -1,149 +1,246 @@
-"""The proxy's master process: owns the listeners, and keeps a worker running on each."""
+"""The proxy's master process: owns the listeners and the workers, and acts on signals."""
 
+import contextlib
 import logging
 import os
 import signal
 import socket
 import time
-from dataclasses import dataclass
+from collections.abc import Callable, Coroutine
 from pathlib import Path
-from typing import NoReturn
+from typing import Any
 
+import msgspec
 from setproctitle import setproctitle
 
-from core.settings import ProxySettings
+from core.address import is_loopback, split_address
+from core.settings import ProxySettings, SettingsError, load_proxy_settings
 from core.version import VERSION, build_kind
-from workers import logs
-from workers.process import die_with_parent, raise_file_limit
+from workers import logs, systemd
+from workers.errors import StartupError
+from workers.process import raise_file_limit
 from workers.proxy.board import Board
-from workers.proxy.listeners import open_listeners
+from workers.proxy.bookkeeper import Bookkeeper
+from workers.proxy.books import Books
+from workers.proxy.contexts import Contexts
+from workers.proxy.estate import Estate, OpenChannel, bequeath, inherit, passes_trial
+from workers.proxy.listeners import Listeners, listen_on
 from workers.proxy.loop import Loop
 from workers.proxy.relay import Relay
-from workers.proxy.services import Services
+from workers.proxy.scrape import Scrapes
+from workers.proxy.services import Identity, Services
 from workers.proxy.signals import watch_signals
-from workers.proxy.tasks import Task
+from workers.proxy.tasks import Task, any_of
 from workers.proxy.worker import Worker
+from workers.proxy.workforce import Hand, Workforce
 
 log = logging.getLogger(__name__)
 
 _SPARE_DESCRIPTORS = 256
-_CRASH_LOOP_SECONDS = 1.0
+_FIXED_SETTINGS = ("addr", "tls_addr", "metrics_addr", "announce_addr")
 
 
-def serve(settings: ProxySettings, config_path: Path) -> int:
+def serve(config_path: Path) -> int:
+    estate = inherit()
+    if estate is not None and estate.is_trial:
+        _try_out(*_load(config_path, estate.settings))
+        return 0
+    if estate is None:
+        estate = _found(load_proxy_settings(config_path))
+    return Master(config_path, estate).run()
+
+
+def _found(settings: ProxySettings) -> Estate:
+    """A first start is like taking over from a master that had no workers."""
     logs.configure(settings.log_level, settings.log_file, "proxy")
-    file_limit = raise_file_limit()
-    if settings.max_clients + _SPARE_DESCRIPTORS > file_limit:
-        log.warning("the limit of %d open files may not be enough for max_clients", file_limit)
-    Master(settings).run()
-    return 0
+    Contexts(settings)
+    listeners = Listeners.open(settings)
+    return Estate(
+        settings=settings,
+        started=time.monotonic(),
+        board=Board.create(),
+        listeners=[sock.detach() for sock in listeners.plain],
+        tls_listeners=[sock.detach() for sock in listeners.tls],
+        scrape_listener=listen_on(settings.metrics_addr).detach()
+        if settings.metrics_addr
+        else None,
+        instance=os.urandom(8).hex(),
+        routes=None,
+        books=Books(),
+    )
 
 
-@dataclass
-class Post:
-    """A listener and its worker. Connections queue here while the worker is replaced."""
+def _load(config_path: Path, running: ProxySettings) -> tuple[ProxySettings, Contexts]:
+    settings = load_proxy_settings(config_path)
+    for name in (*_FIXED_SETTINGS, *["layout"] * (not settings.cfg_servers)):
+        if getattr(settings, name) != getattr(running, name):
+            raise StartupError(f"{config_path}: cluster.{name}: a change needs a restart")
+    if bool(settings.cfg_servers) != bool(running.cfg_servers):
+        raise StartupError(
+            f"{config_path}: cluster.cfg_servers: adding or dropping needs a restart"
+        )
+    return settings, Contexts(settings)
 
-    number: int
-    listener: socket.socket
-    pid: int = 0
-    died_at: float = 0.0
+
+def _try_out(settings: ProxySettings, contexts: Contexts) -> None:
+    logs.configure(settings.log_level, settings.log_file, "proxy")
+    identity = Identity(0, 0, time.monotonic())
+    Worker(
+        Services(settings, contexts, Board(Board.create()), identity, socket.socketpair()[0]), []
+    )
 
 
 class Master:
-    def __init__(self, settings: ProxySettings) -> None:
-        self._settings = settings
-        self._loop = Loop()
-        self._board = Board()
-        self._started = time.monotonic()
-        self._stopping = False
-        listeners = open_listeners(settings.addr, settings.workers)
-        self._relay = Relay(self._loop, settings, self._board)
-        self._posts = [Post(number, listener) for number, listener in enumerate(listeners)]
-
-    def run(self) -> None:
-        settings = self._settings
-        setproctitle(f"redisproxy: master {settings.addr}")
-        signal.signal(signal.SIGHUP, signal.SIG_IGN)
-        watch_signals(
-            self._loop,
-            {
-                signal.SIGCHLD: self.reap_workers,
-                signal.SIGTERM: self.stop,
-                signal.SIGINT: self.stop,
-            },
+    def __init__(self, config_path: Path, estate: Estate) -> None:
+        self._config_path = config_path
+        self._estate = estate
+        self._loop = loop = Loop()
+        board = Board(estate.board)
+        self._listeners = Listeners(
+            *(
+                [socket.socket(fileno=fd) for fd in fds]
+                for fds in (estate.listeners, estate.tls_listeners)
+            )
         )
-        for post in self._posts:
-            self.spawn_worker(post)
-        log.log(logs.NOTICE, "redisproxy %s (%s) listens on %s with %d workers",
-                VERSION, build_kind(), settings.addr, settings.workers)  # fmt: skip
-        self._loop.every(1, logs.rotate_if_due)
+        self._relay = Relay(loop, estate.settings, board, estate.instance, estate.routes)
+        self._bookkeeper = Bookkeeper(estate.books, board, self._relay)
+        self._workforce = Workforce(loop, board, self._relay, self._listeners, estate.started)
+        self._workforce.on_exit = self._on_worker_exit
+        self._orders: list[Callable[[], Coroutine[Any, Any, None]]] = []  # the first is under way
+        self._stopping = False
+        self._status = 0
+        for body in estate.scripts:
+            self._relay.shelf.put(body)
+        for worker in estate.workers:
+            channel = self._relay.add_worker(socket.socket(fileno=worker.descriptor))
+            channel.resume(worker.unread, worker.unsent)
+            self._workforce.hands.append(worker.hand)
+            self._workforce.channels[worker.hand.pid] = channel
+        if estate.scrape_listener is not None:
+            pages = {b"/metrics": self._metrics, b"/healthz": self._health}
+            Scrapes(loop, socket.socket(fileno=estate.scrape_listener), dict(pages))
+
+    def run(self) -> int:
+        settings = self._relay.settings
+        with contextlib.suppress(StartupError):  # after an exec, the old workers must live on
+            logs.configure(settings.log_level, settings.log_file, "proxy")
+            self._relay.use(settings, Contexts(settings))
+        setproctitle(f"redisproxy: master {settings.addr}")
+        handlers = {
+            signal.SIGCHLD: self._workforce.reap,
+            signal.SIGTERM: self.stop,
+            signal.SIGINT: self.stop,
+            signal.SIGHUP: lambda: self._order(self.reload),
+            signal.SIGUSR2: lambda: self._order(self.upgrade),
+        }
+        watch_signals(self._loop, handlers)
+        self._order(self.reload)
+        self._loop.every(0.5, logs.rotate_if_due)
+        self._loop.every(0.5, systemd.feed_watchdog)
         self._loop.run()
         log.log(logs.NOTICE, "stopped")
+        return self._status
 
-    def spawn_worker(self, post: Post) -> None:
-        if self._stopping:
-            return
-        self._board.reset_row(post.number)
-        master_pid = os.getpid()
-        # Until the child has handlers of its own, its signals would wake the master's loop.
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM, signal.SIGINT})
+    async def reload(self) -> None:
+        """New workers start with the settings as they are now, and take over the clients."""
+        running, is_first = self._relay.settings, not self._workforce.hands
+        if not is_first:
+            systemd.notify_reloading()
         try:
-            ours, theirs = socket.socketpair()
-            self._relay.add_worker(ours)
-            with theirs:
-                post.pid = os.fork()
-                if post.pid == 0:
-                    self._become_worker(post, master_pid, theirs)
-        except OSError as error:
-            log.error("cannot start worker %d: %s", post.number, error.strerror)
-            self._loop.later(_CRASH_LOOP_SECONDS, lambda: self.spawn_worker(post))
-        finally:
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+            settings, contexts = _load(self._config_path, running)
+            logs.configure(settings.log_level, settings.log_file, "proxy")
+            _warn_of_risks(settings)
+            if not await self._workforce.renew(settings, contexts):
+                raise StartupError("the new workers did not start")
+            log.log(logs.NOTICE, "redisproxy %s (%s) listens on %s with %d workers",
+                    VERSION, build_kind(), settings.addr, settings.workers)  # fmt: skip
+        except (SettingsError, StartupError) as error:
+            with contextlib.suppress(StartupError):
+                logs.configure(running.log_level, running.log_file, "proxy")
+            if is_first and not self._stopping:
+                log.critical("%s", error)
+                self._status = 1
+                self.stop()
+            elif not self._stopping:
+                log.error("going on with the old workers and settings: %s", error)
+        if not self._stopping:
+            systemd.notify("READY=1")
 
-    def reap_workers(self) -> None:
-        for post in self._posts:
-            if post.pid and (status := os.waitpid(post.pid, os.WNOHANG))[0]:
-                self._replace_worker(post, os.waitstatus_to_exitcode(status[1]))
-        if self._stopping and not any(post.pid for post in self._posts):
-            Task(self._loop, self._relay.uplink.leave()).callbacks.append(self._loop.stop)
+    async def upgrade(self) -> None:
+        """Become the installed code, if that starts. Its first act is to reload."""
+        systemd.notify_reloading()
+        problem = await passes_trial(self._loop, self._make_estate(with_workers=False))
+        if not (problem or self._stopping):
+            log.log(logs.NOTICE, "upgrading")
+            estate = self._make_estate(with_workers=True)
+            try:
+                bequeath(estate)
+            except OSError as error:
+                problem = str(error)
+                for worker in estate.workers:
+                    self._workforce.channels[worker.hand.pid].resume(b"", worker.unsent)
+        if not self._stopping:
+            log.error("going on with the old code: %s", problem)
+            systemd.notify("READY=1")
 
     def stop(self) -> None:
-        if self._stopping:
-            return
-        self._stopping = True
-        for post in self._posts:
-            post.listener.close()
-        self.signal_workers(signal.SIGTERM)
-        patience = self._settings.shutdown_timeout + 1
-        self._loop.later(patience, lambda: self.signal_workers(signal.SIGKILL))
-        self.reap_workers()
-
-    def signal_workers(self, number: signal.Signals) -> None:
-        for post in self._posts:
-            if post.pid:
-                os.kill(post.pid, number)
-
-    def _replace_worker(self, post: Post, exit_code: int) -> None:
         if not self._stopping:
-            log.error("worker %d (pid %d) ended with status %d", post.number, post.pid, exit_code)
-        post.pid = 0
-        self._board.reset_row(post.number)
-        again_so_soon = time.monotonic() - post.died_at < _CRASH_LOOP_SECONDS
-        post.died_at = time.monotonic()
-        self._loop.later(_CRASH_LOOP_SECONDS / 2 * again_so_soon, lambda: self.spawn_worker(post))
+            self._stopping = True
+            systemd.notify("STOPPING=1")
+            self._listeners.shrink_to(0)
+            self._workforce.stop()
+            self._end_if_done()
 
-    def _become_worker(self, post: Post, master_pid: int, to_master: socket.socket) -> NoReturn:
-        try:
-            die_with_parent(signal.SIGKILL, master_pid)
-            setproctitle(f"redisproxy: worker {post.number} {self._settings.addr}")
-            signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches all; the master acts
-            self._loop.disown()
-            for other in self._posts:
-                if other is not post:
-                    other.listener.close()
-            services = Services(self._settings, self._board, post.number, self._started, to_master)
-            Worker(services, post.listener).run(self._relay.routes)
-        except BaseException:
-            log.exception("worker %d failed", post.number)
-            os._exit(1)
-        os._exit(0)
+    def _order(self, action: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        """One at a time. A signal that is already waiting is not queued again."""
+        if action not in self._orders[1:]:
+            self._orders.append(action)
+            if len(self._orders) == 1:
+                Task(self._loop, self._carry_out_orders())
+
+    async def _carry_out_orders(self) -> None:
+        while self._orders and not self._stopping:
+            await any_of(self._loop, [Task(self._loop, self._orders[0]())], None)
+            self._orders.pop(0)
+
+    def _on_worker_exit(self, hand: Hand) -> None:
+        books = self._bookkeeper.books
+        books.count("worker_deaths", hand.current)
+        self._loop.later(0.1, lambda: books.latest.pop(hand.row, None))  # after its last entry
+        self._end_if_done()
+
+    def _end_if_done(self) -> None:
+        if self._stopping and not self._workforce.hands:
+            Task(self._loop, self._relay.uplink.leave()).callbacks.append(self._loop.stop)
+
+    def _make_estate(self, with_workers: bool) -> Estate:
+        channels = ((hand, self._workforce.channels[hand.pid]) for hand in self._workforce.hands)
+        return msgspec.structs.replace(
+            self._estate,
+            settings=self._relay.settings,
+            listeners=[sock.fileno() for sock in self._listeners.plain],
+            tls_listeners=[sock.fileno() for sock in self._listeners.tls],
+            workers=[
+                OpenChannel(hand, channel.sock.fileno(), channel.unread(), channel.take_output())
+                for hand, channel in channels
+                if with_workers and not channel.closed
+            ],
+            routes=self._relay.uplink.routes,
+            scripts=self._relay.shelf.bodies(),
+        )
+
+    async def _metrics(self) -> tuple[int, str]:
+        return 200, await self._bookkeeper.metrics()
+
+    async def _health(self) -> tuple[int, str]:
+        if self._stopping or self._relay.routes is None:
+            return 503, "stopping\n" if self._stopping else "waiting for routes\n"
+        return 200, "ok\n"
+
+
+def _warn_of_risks(settings: ProxySettings) -> None:
+    if settings.max_clients + _SPARE_DESCRIPTORS > (file_limit := raise_file_limit()):
+        log.warning("the limit of %d open files may not be enough for max_clients", file_limit)
+    for address in filter(None, (settings.addr, settings.tls_addr)):
+        if not settings.accounts and not is_loopback(split_address(address)[0]):
+            log.warning("%s is open beyond loopback with no password; set `password`", address)

@@ -12,6 +12,7 @@ from mypy_extensions import i64
 
 from core.command import Command
 from workers.proxy.connection import Connection
+from workers.proxy.meter import Meter
 from workers.proxy.request import ANY_DATABASE, Owner, Request
 from workers.proxy.spool import Extent, Spool
 from workers.proxy.tasks import Future
@@ -30,11 +31,12 @@ log: Final = logging.getLogger(__name__)
 
 @final
 class Pipeline(Owner):
-    def __init__(self, connection: Connection, output_limit: i64) -> None:
+    def __init__(self, connection: Connection, output_limit: i64, meter: Meter) -> None:
         self.unanswered: i64 = 0
         self.wrote_to: i64 = 0  # the `server_bit` of each master, for WAIT
         self.discarding = False  # the client can no longer receive
         self._connection = connection
+        self._meter = meter
         self._output_limit = output_limit
         self._first: Request | None = None
         self._last: Request | None = None
@@ -116,13 +118,7 @@ class Pipeline(Owner):
 
     def on_reply(self, request: Request) -> None:
         self.keep_reply(request)
-        slot = request.slot
-        if slot is not None:
-            slot.requests += 1
-            slot.microseconds += self._connection.loop.now - request.started_at
-            if request.failed:
-                slot.failures += 1
-            slot.release()
+        self._measure(request)
         if request.size * self._window > _WINDOW_BYTES:
             self._window = _WINDOW_BYTES // request.size or 1
         elif self._window + _WINDOW_GROWTH <= MAX_WINDOW:
@@ -156,6 +152,24 @@ class Pipeline(Owner):
             self._reply_bytes -= request.size
         if self._first is None:
             self._last = None
+
+    def _measure(self, request: Request) -> None:
+        meter, slot = self._meter, request.slot
+        elapsed = self._connection.loop.now - request.started_at
+        if elapsed >= meter.slow_after and meter.on_slow is not None:
+            meter.on_slow(self._connection, request.command, request.frame, elapsed)
+        if slot is None:
+            meter.ungrouped.record(request.command, elapsed, request.failed)
+            return
+        slot.meter.record(request.command, elapsed, request.failed)
+        slot.requests += 1
+        slot.microseconds += elapsed
+        if request.failed:
+            slot.failures += 1
+        slot.release()
+        meter.until_sample -= 1
+        if meter.until_sample == 0:
+            meter.sample(request.command, request.frame)
 
     def _count(self, request: Request, data: bytes) -> bool:
         """Count bytes of a reply against the client. True if they may stay in memory."""

@@ -28,6 +28,10 @@ class PrivateLinks:
         self._lent[link] = kind
         return link
 
+    def adopt(self, link: Link, protocol: int, selected: int) -> None:
+        """One that another worker had lent."""
+        self._lent[link] = (link.address, protocol, self._router.layout.databases(selected)[-1])
+
     def be_patient(self, link: Link) -> None:
         """It is about to block, so silence is no fault."""
         self._patient.add(link)

@@ -1,6 +1,7 @@
 """The master between the config server and its workers. It votes once every worker has."""
 
 import socket
+import ssl
 import time
 from typing import Any
 
@@ -11,6 +12,7 @@ from core.topology import Topology
 from workers import logs
 from workers.proxy.board import Board, Counter
 from workers.proxy.channel import Channel, Topics
+from workers.proxy.contexts import Contexts
 from workers.proxy.dialer import Dialer
 from workers.proxy.loop import Loop
 from workers.proxy.script_shelf import ScriptShelf
@@ -21,43 +23,60 @@ _ASK_SECONDS = 1.5
 
 
 class Relay:
-    def __init__(self, loop: Loop, settings: ProxySettings, board: Board) -> None:
+    def __init__(
+        self,
+        loop: Loop,
+        settings: ProxySettings,
+        board: Board,
+        instance: str,
+        routes: Routes | None,
+    ) -> None:
         self._loop = loop
-        self._settings = settings
+        self.settings = settings
         self._board = board
         self._votes: dict[Channel, Vote | None] = {}
         self._traffic: dict[int, Traffic] = {}
         self._busy_until: dict[str, float] = {}
-        self._shelf = ScriptShelf()
-        self._worker_topics: Topics = {
+        self.shelf = ScriptShelf()
+        self.worker_topics: Topics = {
             "busy": self._note_busy,
             "ask workers": self._ask_workers,
             "shelve script": self._shelve_script,
             "find script": self._find_script,
             "flush scripts": self._flush_scripts,
         }
-        uplink_topics: Topics = {
+        self.uplink_topics: Topics = {
             "reaches": self._reaches,
             "script": self._shelved_script,
             "forget scripts": self._forget_scripts,
         }
-        self.uplink = Uplink(loop, settings, self._pass_down, uplink_topics)
+        self.uplink = Uplink(loop, instance, routes, self._pass_down, self.uplink_topics)
+        self._servers_tls: ssl.SSLContext | None = None
         loop.every(PULSE_SECONDS, self._pulse)
 
     @property
     def routes(self) -> Routes | None:
+        return self.routes_under(self.settings)
+
+    def use(self, settings: ProxySettings, contexts: Contexts) -> None:
+        self.settings, self._servers_tls = settings, contexts.servers
+        self.uplink.use(settings, contexts.control)
+        if not settings.cfg_servers and self.routes:  # for old workers that are still draining
+            self._pass_down(self.routes)
+
+    def routes_under(self, settings: ProxySettings) -> Routes | None:
         """What a new worker starts with."""
-        settings = self._settings
         if settings.cfg_servers:
             return self.uplink.routes
         return Routes(0, 0, Topology(0, settings.layout, settings.groups))
 
-    def add_worker(self, sock: socket.socket) -> None:
+    def add_worker(self, sock: socket.socket) -> Channel:
         channel: Channel = Channel(
-            self._loop, sock, lambda message: self._pass_up(channel, message), self._worker_topics
+            self._loop, sock, lambda message: self._pass_up(channel, message), self.worker_topics
         )
         self._votes[channel] = None
         channel.ended.callbacks.append(lambda: self._remove_worker(channel))
+        return channel
 
     def _remove_worker(self, channel: Channel) -> None:
         del self._votes[channel]
@@ -88,12 +107,13 @@ class Relay:
         traffic, self._traffic = self._traffic, {}
         self.uplink.pulse(self._board.total(Counter.CLIENTS), traffic)
 
+    async def ask_workers(self, topic: str, detail: Any, seconds: float) -> list[Any]:
+        asks = [Task(self._loop, channel.ask(topic, detail, seconds)) for channel in self._votes]
+        return [await answer for answer in asks]
+
     async def _ask_workers(self, question: Any) -> list[Any]:
         topic, detail = question
-        asks = [
-            Task(self._loop, channel.ask(topic, detail, _ASK_SECONDS)) for channel in self._votes
-        ]
-        return [await answer for answer in asks]
+        return await self.ask_workers(topic, detail, _ASK_SECONDS)
 
     async def _ask_proxies(self, topic: str, detail: Any) -> list[Any]:
         """All of them, through the config server; none while that is away."""
@@ -101,23 +121,23 @@ class Relay:
         return (leader and await leader.ask("ask proxies", [topic, detail], _ASK_SECONDS)) or []
 
     async def _shelve_script(self, body: Any) -> None:
-        self._shelf.put(body)
+        self.shelf.put(body)
 
     async def _shelved_script(self, sha: Any) -> str | None:
-        return self._shelf.get(sha)
+        return self.shelf.get(sha)
 
     async def _find_script(self, sha: Any) -> str | None:
-        if self._shelf.get(sha) is None:
+        if self.shelf.get(sha) is None:
             for body in filter(None, await self._ask_proxies("script", sha)):
-                self._shelf.put(body)
-        return self._shelf.get(sha)
+                self.shelf.put(body)
+        return self.shelf.get(sha)
 
     async def _flush_scripts(self, detail: Any) -> None:
         await self._forget_scripts(None)
         await self._ask_proxies("forget scripts", None)
 
     async def _forget_scripts(self, detail: Any) -> None:
-        self._shelf.clear()
+        self.shelf.clear()
         await self._ask_workers(["forget scripts", None])
 
     async def _note_busy(self, detail: Any) -> None:
@@ -128,10 +148,10 @@ class Relay:
     async def _reaches(self, detail: Any) -> bool:
         """A second opinion on a server that the config server cannot reach."""
         address, seconds = detail
-        dialer = Dialer(self._loop, self._settings.backend_password, seconds)
+        dialer = Dialer(self._loop, self.settings.backend_password, seconds, self._servers_tls)
         try:
             (await dialer.open_link(address, 2, 0)).close()
         except ReplyError as error:
-            silent = "did not answer" in str(error)
+            silent = "answer" in str(error)
             return silent and time.monotonic() < self._busy_until.get(address, 0)
         return True

@@ -12,7 +12,7 @@ from workers.proxy.tasks import Future
 ANY_DATABASE: Final = -1
 _MAX_ANSWER: Final = 2**30
 _TOO_LONG: Final = b"-ERR the command ran, but its reply is over 1 GB, too much to put together\r\n"
-INTERNAL: Final = Command("internal", "proxy", -1, "-", "-", Route.ANY, "-")
+INTERNAL: Final = Command("other", "proxy", -1, "-", "-", Route.ANY, "-")
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)

@@ -14,6 +14,7 @@ from core.slots import SLOT_COUNT
 from core.topology import Topology
 from workers.proxy.backend import Backend
 from workers.proxy.dialer import Dialer
+from workers.proxy.meter import Meter
 from workers.proxy.request import Request
 from workers.proxy.slot import Slot
 from workers.proxy.tasks import Future, Task, sleep
@@ -44,7 +45,8 @@ class Lane:
 class Router:
     def __init__(self, dialer: Dialer) -> None:
         self.dialer = dialer
-        self.slots = [Slot(number) for number in range(SLOT_COUNT)]
+        self.meter = Meter()
+        self.slots = [Slot(number, self.meter.ungrouped) for number in range(SLOT_COUNT)]
         self.ready = False
         self.servers: list[str] = []  # the masters, and those that are about to be
         self.changes = 0  # of who owns what
@@ -75,6 +77,7 @@ class Router:
             for number in span.slots:
                 slot = self.slots[number]
                 held_since = (slot.held_since or self.dialer.loop.now) if number in held else 0
+                slot.meter = self.meter.group(span.master)
                 slot.route(span.master, span.source, held_since)
         self.servers = list(dict.fromkeys([*topology.masters, *joining]))
         self.dialer.masters = self.servers

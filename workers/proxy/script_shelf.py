@@ -27,6 +27,9 @@ class ScriptShelf:
             self._bodies.move_to_end(sha)
         return self._bodies.get(sha)
 
+    def bodies(self) -> list[str]:
+        return list(self._bodies.values())
+
     def clear(self) -> None:
         self._bodies.clear()
         self._size = 0

@@ -2,6 +2,8 @@
 
 import socket
 import time
+from collections import Counter as Tally
+from typing import NamedTuple
 
 from core.command_table import CommandTable
 from core.control import Ask
@@ -9,6 +11,7 @@ from core.settings import ProxySettings
 from workers.proxy.board import Board, Counter
 from workers.proxy.channel import Topics
 from workers.proxy.client import Client
+from workers.proxy.contexts import Contexts
 from workers.proxy.dialer import Dialer
 from workers.proxy.gate import Gate
 from workers.proxy.lookout import Lookout
@@ -22,21 +25,34 @@ from workers.proxy.steering import Steering
 from workers.proxy.subscriber import Subscribers
 
 
+class Identity(NamedTuple):
+    number: int
+    row: int  # on the board
+    started: float  # when the proxy did
+
+
 class Services:
     def __init__(
         self,
         settings: ProxySettings,
+        tls: Contexts,
         board: Board,
-        row: int,
-        started: float,
+        identity: Identity,
         to_master: socket.socket,
     ) -> None:
         self.settings = settings
+        self.tls = tls
         self.board = board
-        self.row = row
+        self.row = identity.row
+        self.accounts = settings.accounts
+        rated = (user.name for user in self.accounts if user.rate)
+        self.rate_cells = {name: cell for cell, name in enumerate(rated)}
+        self.events: Tally[str] = Tally()  # counted since the last report; see core/metrics.py
         self.loop = Loop()
         self.table = CommandTable(settings.allow_commands, settings.deny_commands)
-        self.dialer = Dialer(self.loop, settings.backend_password, settings.backend_timeout)
+        self.dialer = Dialer(
+            self.loop, settings.backend_password, settings.backend_timeout, tls.servers
+        )
         self.router = Router(self.dialer)
         self.gate = Gate(self.router, Mover(self.router, self._excuse))
         self.topics: Topics = {}  # what the master may ask
@@ -48,9 +64,9 @@ class Services:
         self.subscribers = Subscribers(self.router)
         self.steering.before_vote.append(self.subscribers.realign)
         self.readable_dumps: set[tuple[str, int, bytes, bytes]] = set()  # see commands/across.py
-        self.is_first = row == 0  # it does what a proxy needs done only once
+        self.is_first = identity.number == 0  # it does what a proxy needs done only once
         self.clients: set[Client] = set()
-        self._started = started
+        self._started = identity.started
 
     @property
     def uptime(self) -> int:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from core.users import User
+
 if TYPE_CHECKING:
     from workers.proxy.commands.transactions import Transaction
     from workers.proxy.commands.watches import Watches
@@ -17,6 +19,7 @@ class Session:
     opened_at: int
     route_changes: int  # how many the worker had seen when the client came
     authenticated: bool
+    user: User | None = None
     protocol: int = 2
     database: int = 0
     named_database: int = 0  # what it gave to SELECT, also where that changes nothing
@@ -33,4 +36,6 @@ class Session:
 
     def is_plain(self) -> bool:
         """Whether its commands simply run."""
+        if self.user is not None and self.user.rate:
+            return False
         return self.authenticated and self.transaction is None and not self.only_listens()

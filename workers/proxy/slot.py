@@ -4,6 +4,7 @@ from typing import Final, final
 
 from mypy_extensions import i64
 
+from workers.proxy.meter import GroupMeter
 from workers.proxy.tasks import Future
 
 MAX_IN_FLIGHT: Final = 4096
@@ -11,8 +12,9 @@ MAX_IN_FLIGHT: Final = 4096
 
 @final
 class Slot:
-    def __init__(self, number: i64) -> None:
+    def __init__(self, number: i64, meter: GroupMeter) -> None:
         self.number = number
+        self.meter = meter
         self.master = ""
         self.source = ""
         self.held_since: i64 = 0  # 0 unless a change of routes holds the slot

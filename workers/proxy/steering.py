@@ -45,7 +45,8 @@ class Steering:
             await any_of(self._loop, [busy.next_change(), superseded], None)
             if superseded.done:
                 return
-        self.channel.tell(Vote(routes.term, routes.serial))
+        if not superseded.done:
+            self.channel.tell(Vote(routes.term, routes.serial))
 
     def _report_traffic(self) -> None:
         traffic = {}

@@ -36,7 +36,7 @@ class Subscriber:
         self._router = router
         self._client = client
         self._served: dict[Subscription, list[Subscription]] = {}  # the reverse
-        self._links: dict[str, Link] = {}
+        self.links: dict[str, Link] = {}
         self._attempts: dict[str, Future[None]] = {}  # done once a master's first has ended
         self._withheld: list[bytes] | None = None
         self._withheld_size = 0
@@ -51,17 +51,14 @@ class Subscriber:
         confirmations, fresh = [], []
         for subscription in wanted:
             if subscription not in self.subscriptions:
-                theirs = self.subscriptions[subscription] = self._servers_form(subscription)
-                self._served.setdefault(theirs, []).append(subscription)
-                self._shards += subscription.kind == b"s"
-                fresh.append(theirs)
+                fresh.append(self._remember(subscription))
             confirmations.append(
                 self.confirmation(subscription.kind, b"subscribe", subscription.name)
             )
         self._withheld = confirmations  # no message may overtake them
         await self._tell_all(b"subscribe", fresh)
         withheld, self._withheld, self._withheld_size = self._withheld, None, 0
-        if not self._links:
+        if not self.links:
             self._forget(wanted)
             raise ReplyError(self.fault[1:-2].decode(errors="replace") or "ERR no master answers")
         self._client.push(b"".join(withheld))
@@ -82,7 +79,7 @@ class Subscriber:
 
     def attach(self) -> list[Future[None]]:
         """Follow the routes. The futures are done when each master has been tried."""
-        for address in self._router.servers:
+        for address in (*self._router.servers, *self.links):
             if address not in self._attempts:
                 self._attempts[address] = Future()
                 Task(self._client.loop, self._stay_attached(address))
@@ -90,8 +87,26 @@ class Subscriber:
 
     def close(self) -> None:
         self._closed = True
-        for link in list(self._links.values()):
+        for link in list(self.links.values()):
             link.close("was given up")
+
+    def adopt(self, subscriptions: list[Subscription], links: list[Link]) -> None:
+        """Go on with the links on which another worker had subscribed."""
+        for subscription in subscriptions:
+            self._remember(subscription)
+        for link in links:
+            self._hear(link)
+        self.attach()
+
+    def _remember(self, ours: Subscription) -> Subscription:
+        theirs = self.subscriptions[ours] = self._servers_form(ours)
+        self._served.setdefault(theirs, []).append(ours)
+        self._shards += ours.kind == b"s"
+        return theirs
+
+    def _hear(self, link: Link) -> None:
+        link.on_push = lambda message: self._on_message(link.address, message)
+        self.links[link.address] = link
 
     def _forget(self, subscriptions: Iterable[Subscription]) -> None:
         for ours in subscriptions:
@@ -102,17 +117,20 @@ class Subscriber:
                     del self._served[theirs]
 
     async def _tell_all(self, verb: bytes, subscriptions: list[Subscription]) -> None:
-        told = [_tell(link, verb, subscriptions) for link in self._links.values()]
+        told = [_tell(link, verb, subscriptions) for link in self.links.values()]
         await all_of(self._client.loop, [*told, *self.attach()], _CONFIRM_SECONDS)
-        if not self._links:
+        if not self.links:
             await all_of(self._client.loop, self.attach(), self._router.dialer.timeout)
 
     async def _stay_attached(self, address: str) -> None:
         router, loop = self._router, self._client.loop
-        while address in router.servers and not self._closed:
+        while (address in router.servers or address in self.links) and not self._closed:
             try:
                 # Not vetted: a chosen master gets its subscribers before it is told.
-                await self._listen(await router.dialer.open_link(address, 3, 0, vet=False))
+                link = self.links.get(address) or await router.dialer.open_link(
+                    address, 3, 0, vet=False
+                )
+                await self._listen(link)
             except ReplyError as error:
                 self.fault = error.reply
             self._attempts[address].resolve(None)
@@ -121,8 +139,7 @@ class Subscriber:
 
     async def _listen(self, link: Link) -> None:
         address, loop = link.address, link.loop
-        link.on_push = lambda message: self._on_message(address, message)
-        self._links[address] = link
+        self._hear(link)
         confirmed = _tell(link, b"subscribe", self._served)
         confirmed.callbacks.append(lambda: self._attempts[address].resolve(None))
         while not (link.closed or self._closed) and address in self._router.servers:
@@ -130,7 +147,7 @@ class Subscriber:
         if not self._closed:
             await any_of(loop, [link.ended], 2 * _RETRY_SECONDS)  # for its last messages
         link.close("was given up")
-        del self._links[address]
+        del self.links[address]
 
     def _servers_form(self, ours: Subscription) -> Subscription:
         """Where each slot has a database, one database's events are those of all."""

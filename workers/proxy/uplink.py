@@ -1,7 +1,7 @@
 """The master's links to the config servers: one to each, so that a standby hears it too."""
 
 import logging
-import os
+import ssl
 from collections.abc import Callable
 
 from core.control import (
@@ -37,24 +37,33 @@ class Uplink:
     def __init__(
         self,
         loop: Loop,
-        settings: ProxySettings,
+        instance: str,
+        routes: Routes | None,
         on_routes: Callable[[Routes], None],
         topics: Topics,
     ) -> None:
-        self.routes: Routes | None = None
+        self.routes = routes
         self._loop = loop
-        self._settings = settings
+        self._settings = ProxySettings()
         self._on_routes = on_routes
         self._topics = topics
-        self._dialer = Dialer(loop, "", SILENCE_SECONDS)
-        self._instance = os.urandom(8).hex()
+        self._dialer = Dialer(loop, "", SILENCE_SECONDS, None)
+        self._instance = instance
+        self._linking: set[str] = set()
         self._channels: dict[str, Channel] = {}
         self._leader = ""
         self._complaints: dict[str, str] = {}
         self._pulsed_at = loop.now
         self._leaving = False
-        for address in settings.cfg_servers:
-            Task(loop, self._keep_linked(address))
+
+    def use(self, settings: ProxySettings, tls: ssl.SSLContext | None) -> None:
+        """Links that are up stay up, unless their config server is no longer listed."""
+        self._settings, self._dialer.tls = settings, tls
+        for address in self._channels.keys() - settings.cfg_servers:
+            self._channels[address].close()
+        for address in set(settings.cfg_servers) - self._linking:
+            self._linking.add(address)
+            Task(self._loop, self._keep_linked(address))
 
     @property
     def leader(self) -> Channel | None:
@@ -80,15 +89,16 @@ class Uplink:
             await all_of(self._loop, [leader.ended], 1)
 
     async def _keep_linked(self, address: str) -> None:
-        while not self._leaving:
+        while not self._leaving and address in self._settings.cfg_servers:
             try:
                 await self._serve_link(address)
             except ReplyError as error:
                 self._complain(address, str(error).partition(f"{address} ")[2])
             await sleep(self._loop, _RETRY_SECONDS)
+        self._linking.remove(address)
 
     async def _serve_link(self, address: str) -> None:
-        sock = await self._dialer.connect(address)
+        sock = await self._dialer.connect(address, starttls=True)
         channel = Channel(self._loop, sock, lambda m: self._on_message(address, m), self._topics)
         self._channels[address] = channel
         channel.write(PROXY_GREETING + b"\n")

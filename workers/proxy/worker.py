@@ -1,22 +1,25 @@
-"""A worker process: accepts clients from its own listener and serves them in one loop."""
+"""A worker process: serves its clients in one loop, until it is stopped or replaced."""
 
-import contextlib
-import errno
 import gc
 import logging
 import signal
 import socket
 import tempfile
+from typing import Any
 
 from core.control import Routes
 from core.request_reader import Limits
-from workers.proxy.board import ROWS, Counter
+from workers.proxy.board import Counter
 from workers.proxy.client import Client, Host
 from workers.proxy.commands.clients import answer_for_clients
 from workers.proxy.commands.connection import release
 from workers.proxy.commands.dispatch import dispatch
 from workers.proxy.commands.parcels import keep_recovering
-from workers.proxy.loop import READ, SECOND, Watcher
+from workers.proxy.door import Door
+from workers.proxy.handover import Reception, hand_over
+from workers.proxy.listeners import Listener
+from workers.proxy.loop import SECOND
+from workers.proxy.reporter import Reporter
 from workers.proxy.services import Services
 from workers.proxy.session import Session
 from workers.proxy.signals import watch_signals
@@ -24,13 +27,11 @@ from workers.proxy.tasks import Task
 
 log = logging.getLogger(__name__)
 
-_ACCEPTS_PER_TURN = 64
 _DEADLOCK_SECONDS = 60
-_OUT_OF_DESCRIPTORS = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 
 
 class Worker(Host):
-    def __init__(self, proxy: Services, listener: socket.socket) -> None:
+    def __init__(self, proxy: Services, listeners: list[Listener]) -> None:
         settings = proxy.settings
         limits = Limits(
             arguments=settings.max_arguments,
@@ -42,34 +43,39 @@ class Worker(Host):
             proxy.loop, proxy.router, proxy.table.direct, limits, settings.client_output_limit
         )
         self._proxy = proxy
-        self._listener = Watcher(proxy.loop, listener, READ, self._accept)
+        self._doors = [Door(proxy, each, proxy.tls.clients, self._admit) for each in listeners]
+        self._reception = Reception(proxy, self._admit)
+        self._reporter = Reporter(proxy)
         self._stopping = False
+        proxy.topics |= {"reception": self._name_reception, "retire": self._retire}
+        answer_for_clients(proxy)
 
     def run(self, routes: Routes | None) -> None:
-        settings = self._proxy.settings
-        tempfile.tempdir = str(settings.spool_dir) or None
+        tempfile.tempdir = str(self._proxy.settings.spool_dir) or None
         if routes is not None:
             self._proxy.steering.follow(routes)
         watch_signals(self.loop, {signal.SIGTERM: self.stop})
         self.loop.every(0.1, self._publish_counts)
         self.loop.every(5, self._close_deadlocked)
-        answer_for_clients(self._proxy)
         Task(self.loop, keep_recovering(self._proxy))
         _prepare_memory()
         self.loop.run()
+        self._publish_counts()
+        self._reporter.report()
+        self._proxy.steering.channel.flush()
 
     def stop(self) -> None:
         """Answer what clients have already sent, then end."""
         if self._stopping:
             return
         self._stopping = True
-        while self._accept():
-            pass
-        self._listener.close()
+        for door in self._doors:
+            while door.accept():
+                pass
+        self._close_doors()
         for client in list(self._proxy.clients):
             client.wind_down()
         self.loop.later(self._proxy.settings.shutdown_timeout, self.loop.stop)
-        self._end_if_done()
 
     def dispatch(self, client: Client, frame: bytes) -> None:
         dispatch(self._proxy, client, frame)
@@ -78,46 +84,35 @@ class Worker(Host):
         self._proxy.clients.remove(client)
         release(self._proxy, client)
         self._proxy.count(Counter.CLIENTS, -1)
-        self._end_if_done()
+
+    def _admit(self, sock: socket.socket, session: Session) -> Client:
+        client = Client(self, sock, session)
+        self._proxy.clients.add(client)
+        if self._stopping:
+            self.loop.soon(client.wind_down)
+        return client
+
+    async def _name_reception(self, detail: Any) -> str:
+        return self._reception.address
+
+    async def _retire(self, receptions: Any) -> None:
+        """New workers have the listeners. Clients that cannot go to them may finish here."""
+        self._proxy.is_first = False
+        self._close_doors()
+        Task(self.loop, hand_over(self._proxy, receptions, self._reception))
+        self.loop.later(self._proxy.settings.drain_timeout, self.stop)
+
+    def _close_doors(self) -> None:
+        for door in self._doors:
+            door.close()
+        self.loop.every(0.02, self._end_if_done)
 
     def _end_if_done(self) -> None:
-        if self._stopping and not self._proxy.clients:
-            self.loop.stop()
-
-    def _accept(self) -> bool:
-        """True if more connections may be waiting."""
-        for _ in range(_ACCEPTS_PER_TURN):
-            try:
-                sock, _ = self._listener.sock.accept()
-            except BlockingIOError:
-                return False
-            except OSError as error:
-                if error.errno in _OUT_OF_DESCRIPTORS:
-                    log.error("cannot accept clients for now: %s", error.strerror)
-                    self._listener.watch(0)
-                    self.loop.later(1, lambda: self._listener.watch(READ))
-                    return False
-            else:
-                self._welcome(sock)
-        return True
-
-    def _welcome(self, sock: socket.socket) -> None:
-        proxy = self._proxy
-        self._proxy.count(
-            Counter.CLIENTS
-        )  # before the check, so two workers cannot share the last place
-        if proxy.board.total(Counter.CLIENTS) > proxy.settings.max_clients:
-            self._proxy.count(Counter.CLIENTS, -1)
-            self._proxy.count(Counter.REJECTED)
-            with sock, contextlib.suppress(OSError):
-                sock.send(b"-ERR max number of clients reached\r\n", socket.MSG_DONTWAIT)
-                sock.recv(65536, socket.MSG_DONTWAIT)
-            return
-        client_id = self._proxy.count(Counter.ACCEPTED) * ROWS + proxy.row
-        session = Session(
-            client_id, self.loop.now, proxy.router.changes, not proxy.settings.password
+        is_expecting = self._reception.has_visitors() or any(
+            door.handshakes for door in self._doors
         )
-        proxy.clients.add(Client(self, sock, session))
+        if not (self._proxy.clients or is_expecting):
+            self.loop.stop()
 
     def _publish_counts(self) -> None:
         self._proxy.count(Counter.REQUESTS, self.requests)
@@ -134,6 +129,5 @@ class Worker(Host):
 def _prepare_memory() -> None:
     # Freeing a large block raises glibc's mmap threshold, so read buffers need no system call.
     bytes(4 * 2**20)
-    gc.collect()
     gc.freeze()
     gc.set_threshold(20_000, 20, 20)

@@ -20,6 +20,7 @@ from workers.control.state import State, decode_state, encode_state
 from workers.control.stores.base import Store, log
 from workers.control.stores.file import StateFile
 from workers.errors import StartupError
+from workers.tls import calling_context
 
 _LEASE_SECONDS = (3, 10)  # the least that outlasts an election in etcd, and the most worth waiting
 _REQUEST_SECONDS = 1.0
@@ -45,7 +46,8 @@ class EtcdStore(Store):
 
     async def run(self) -> NoReturn:
         timeout = aiohttp.ClientTimeout(total=_REQUEST_SECONDS)
-        async with aiohttp.ClientSession(timeout=timeout) as self._http:
+        connector = aiohttp.TCPConnector(ssl=calling_context(self.settings))  # for https endpoints
+        async with aiohttp.ClientSession(timeout=timeout, connector=connector) as self._http:
             try:
                 while True:
                     await self._take_turn()

@@ -6,7 +6,6 @@ one's carries the state whenever the standby lacks it.
 
 import asyncio
 import contextlib
-import hmac
 import math
 import os
 import time
@@ -15,14 +14,16 @@ from typing import NoReturn
 import msgspec
 from msgspec.structs import replace
 
-from core.address import split_address
-from core.control import MAX_MESSAGE, PROTOCOL, encode_message
+from core.control import PROTOCOL, encode_message
 from core.settings import ConfigServerSettings
+from core.users import same_secret
+from workers.control.dialing import dial_peer
 from workers.control.errors import NotLeading
 from workers.control.proxies import Proxies
 from workers.control.state import State
 from workers.control.stores.base import SELF, log
 from workers.control.stores.file import FileStore
+from workers.tls import calling_context
 
 PEER_GREETING = b":peer"
 _PROXIES_CALL_IN_SECONDS = 1.5
@@ -51,6 +52,7 @@ class PairStore(FileStore):
     def __init__(self, settings: ConfigServerSettings, name: str, peer: str, proxies: Proxies):
         super().__init__(settings, name)
         self._peer = peer
+        self._tls = calling_context(settings) if settings.control_tls else None
         self._proxies = proxies
         self._instance = os.urandom(8).hex()
         self._interval = min(settings.keepalive_time / 5, 0.25)
@@ -190,7 +192,7 @@ class PairStore(FileStore):
         return not self._proxies.ahead_of((self._state or self._seed()).topology)
 
     def _judge(self, theirs: Standpoint) -> str:
-        if not hmac.compare_digest(theirs.password.encode(), self.settings.admin_password.encode()):
+        if not same_secret(theirs.password.encode(), self.settings.admin_password.encode()):
             return "admin_password differs"
         if theirs.instance == self._instance:
             return "cfg_servers must name the other config server, not this one"
@@ -237,9 +239,7 @@ class PairStore(FileStore):
 
     async def _talk(self, ours: Standpoint) -> Standpoint:
         if self._link is None:
-            self._link = await asyncio.open_connection(
-                *split_address(self._peer), limit=MAX_MESSAGE
-            )
+            self._link = await dial_peer(self._peer, self._tls)
             self._link[1].write(PEER_GREETING + b"\n")
         reader, writer = self._link
         writer.write(encode_message(ours))

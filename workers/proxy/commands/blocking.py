@@ -70,7 +70,7 @@ class Wait:
             call.proxy.count(Counter.BLOCKED, -call.session.is_blocked)
             call.session.is_blocked = False
         if reply is None and self._gone.done:
-            call.client.quit()
+            call.client.interrupt(self._with_remaining_time())
             return b""
         return reply or null_array(call.session.protocol)
 
@@ -142,9 +142,8 @@ class Wait:
     async def _unless_gone(self, reply: bytes) -> bytes | None:
         """What was popped for a client that has left goes back."""
         call = self._call
-        if not (
-            self._call.session.is_blocked and self._gone.done and call.command.how == "first-ready"
-        ):
+        has_left = call.session.is_blocked and call.client.input_ended
+        if not (has_left and call.command.how == "first-ready"):
             return reply
         await run_on_keys(call.rewritten(_undoing(call, reply)))
         return None

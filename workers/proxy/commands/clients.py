@@ -5,6 +5,7 @@ from typing import Any
 
 from core.address import join_address
 from core.resp import OK, ReplyError, integer, parse_integer, text, verbatim
+from core.users import DEFAULT_USER
 from workers.proxy.client import Client
 from workers.proxy.commands.call import Call, handles
 from workers.proxy.loop import SECOND
@@ -102,7 +103,7 @@ def _fields(client: Client) -> dict[str, object]:
     states = {"P": session.subscriber, "x": session.transaction, "b": session.is_blocked}
     return {
         "id": session.id,
-        "addr": _address(client.sock.getpeername),
+        "addr": peer_name(client),
         "laddr": _address(client.sock.getsockname),
         "fd": client.sock.fileno(),
         "name": text(session.name),
@@ -120,7 +121,7 @@ def _fields(client: Client) -> dict[str, object]:
         "tot-mem": client.reader.backlog_size + client.unsent,
         "events": "r",
         "cmd": "NULL",
-        "user": "default",
+        "user": session.user.name if session.user else DEFAULT_USER,
         "redir": -1,
         "resp": session.protocol,
         "lib-name": text(session.library_name),
@@ -130,6 +131,10 @@ def _fields(client: Client) -> dict[str, object]:
 
 def _line(fields: dict[str, object]) -> str:
     return " ".join(f"{name}={value}" for name, value in fields.items()) + "\n"
+
+
+def peer_name(client: Client) -> str:
+    return _address(client.sock.getpeername)
 
 
 def _address(ask: Callable[[], Any]) -> str:

@@ -1,10 +1,10 @@
 """Commands about the client's own connection, which the proxy answers by itself."""
 
-import hmac
 import time
 
 from core.command_table import wrong_arity
 from core.resp import OK, ReplyError, integer, text
+from core.users import log_in
 from workers.proxy.client import Client
 from workers.proxy.commands.call import Call, handles
 from workers.proxy.commands.pubsub import end_subscriptions
@@ -51,7 +51,7 @@ async def reset(call: Call) -> bytes:
     release(call.proxy, call.client)
     session.protocol, session.name = 2, b""
     session.database = session.named_database = 0
-    session.authenticated = not call.proxy.settings.password
+    session.authenticated, session.user = not call.proxy.accounts, None
     call.client.adopt_session()
     return b"+RESET\r\n"
 
@@ -163,10 +163,10 @@ def _hello_options(words: list[bytes]) -> tuple[list[bytes], bytes | None]:
 
 
 def _log_in(call: Call, user: bytes, password: bytes) -> None:
-    expected = call.proxy.settings.password.encode()
-    if expected and not (hmac.compare_digest(password, expected) and user == b"default"):
+    account = log_in(call.proxy.accounts, user, password)
+    if account is None and call.proxy.accounts:
         raise ReplyError("WRONGPASS invalid username-password pair or user is disabled.")
-    call.session.authenticated = True
+    call.session.authenticated, call.session.user = True, account
     call.client.adopt_session()
 
 

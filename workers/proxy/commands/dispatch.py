@@ -1,15 +1,17 @@
 """Takes a request that the hot path passed up, checks it, and runs its handler."""
 
+import contextlib
 import logging
 
-from core.command import Route
+from core.command import Command, Route
 from core.command_table import unknown_command
 from core.request_reader import arguments
 from core.resp import ReplyError, decode, pack
 from workers.proxy.client import Client
-from workers.proxy.commands import blocking, clients, info, pubsub, scan  # noqa: F401 - handlers
+from workers.proxy.commands import blocking, clients, info, pubsub, scan, slowlog  # noqa: F401 - handlers
+from workers.proxy.commands.access import require_access
 from workers.proxy.commands.call import Call, Outcome, Steps, handler_for
-from workers.proxy.commands.transactions import CONTROLS, enqueue
+from workers.proxy.commands.transactions import CONTROLS, Transaction, enqueue
 from workers.proxy.request import INTERNAL
 from workers.proxy.router import LOADING
 from workers.proxy.services import Services
@@ -30,35 +32,64 @@ def dispatch(proxy: Services, client: Client, frame: bytes) -> None:
         log.warning("closing a client that speaks HTTP")
         client.quit()
         return
+    command = INTERNAL
     try:
-        outcome = _run(proxy, client, args, frame, may_learn=True)
+        with _Dooming(client):
+            found = proxy.table.find(args)
+        command = found or INTERNAL
+        outcome = (
+            _run(proxy, client, found, args, frame)
+            if found
+            else _learn_and_run(proxy, client, args, frame)
+        )
     except ReplyError as error:
         outcome = error.reply
     if isinstance(outcome, bytes):
-        client.answer(outcome)
+        client.answer(outcome, command)
     elif outcome is not None:
-        _run_alone(proxy, client, outcome)
+        _run_alone(proxy, client, command, frame, outcome)
+
+
+def replay(proxy: Services, client: Client, frames: list[bytes], doomed: bool) -> None:
+    """Queue again, without replies, what a client had queued in another worker."""
+    transaction = client.session.transaction = Transaction(doomed=doomed)
+    client.adopt_session()
+
+    async def requeue() -> bytes:
+        for frame in frames:
+            args = arguments(frame)
+            with contextlib.suppress(ReplyError), _Dooming(client):
+                command = proxy.table.find(args) or await _learn(proxy, client, args)
+                call = Call(proxy, client, command, args, frame, client.session.database)
+                enqueue(call, transaction)
+        return b""
+
+    _run_alone(proxy, client, INTERNAL, b"", requeue())
+
+
+class _Dooming:
+    """As in Redis, a command that cannot be queued makes EXEC fail."""
+
+    def __init__(self, client: Client) -> None:
+        self._transaction = client.session.transaction
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        if failure is not None and self._transaction is not None:
+            self._transaction.doomed = True
 
 
 def _run(
-    proxy: Services, client: Client, args: list[bytes], frame: bytes, may_learn: bool
+    proxy: Services, client: Client, command: Command, args: list[bytes], frame: bytes
 ) -> Outcome:
-    session, transaction = client.session, client.session.transaction
-    try:
-        command = proxy.table.find(args)
-        if command is None:
-            if session.authenticated and may_learn:
-                return _learn_and_run(proxy, client, args, frame)
-            hidden = not session.authenticated and proxy.table.may_exist(args[0])
-            raise ReplyError(_NOAUTH) if hidden else unknown_command(args)
-        call = Call(proxy, client, command, args, frame, session.database)
+    transaction = client.session.transaction
+    call = Call(proxy, client, command, args, frame, client.session.database)
+    with _Dooming(client):
         _check(call)
         if transaction is not None and command.name not in CONTROLS:
             return enqueue(call, transaction)
-    except ReplyError:
-        if transaction is not None:
-            transaction.doomed = True
-        raise
     if transaction is not None and command.name == "watch":
         raise ReplyError("ERR WATCH inside MULTI is not allowed")
     if client.pipeline.discarding and (command.is_read or command.route is Route.BLOCK):
@@ -73,6 +104,8 @@ def _check(call: Call) -> None:
         raise ReplyError(_NOAUTH)
     if command.refusal:
         raise ReplyError(command.refusal)
+    if session.user is not None and name not in _WITHOUT_AUTH:
+        require_access(call, session.user)
     if not call.proxy.router.ready and name not in _WITHOUT_ROUTES:
         raise ReplyError(LOADING)
     if session.only_listens() and not _WHILE_LISTENING & {name, command.how}:
@@ -82,9 +115,11 @@ def _check(call: Call) -> None:
         )
 
 
-def _run_alone(proxy: Services, client: Client, steps: Steps) -> None:
+def _run_alone(
+    proxy: Services, client: Client, command: Command, frame: bytes, steps: Steps
+) -> None:
     """Start when the client's earlier requests are answered, and hold back its later ones."""
-    request = client.task_request = client.pipeline.add(INTERNAL, b"")
+    request = client.task_request = client.pipeline.add(command, frame)
 
     async def run() -> None:
         await client.pipeline.earlier_answered()
@@ -93,22 +128,29 @@ def _run_alone(proxy: Services, client: Client, steps: Steps) -> None:
         except ReplyError as error:
             reply, request.pieces = error.reply, None
         client.task_request = None
-        request.finish(reply, False)
+        if command.route is Route.BLOCK or command.name == "wait":  # waiting is not being slow
+            request.started_at = proxy.loop.now
+        request.finish(reply, reply.startswith(b"-"))
 
     Task(proxy.loop, run())
 
 
 async def _learn_and_run(proxy: Services, client: Client, args: list[bytes], frame: bytes) -> bytes:
-    """A module's command, or a newer server's. From now on the table has it."""
-    transaction = client.session.transaction
-    try:
-        description = decode(await proxy.masters.ask_any(pack("COMMAND", "INFO", args[0][:128])))[0]
-    except ReplyError:
-        if transaction is not None:
-            transaction.doomed = True
-        raise
-    if description and description[0].lower() == args[0].lower() and b"|" not in args[0]:
-        proxy.table.learn(description)
-    outcome = _run(proxy, client, args, frame, may_learn=False)
+    with _Dooming(client):
+        command = await _learn(proxy, client, args)
+    outcome = _run(proxy, client, command, args, frame)
     assert outcome is not None
     return outcome if isinstance(outcome, bytes) else await outcome
+
+
+async def _learn(proxy: Services, client: Client, args: list[bytes]) -> Command:
+    """A module's command, or a newer server's. From now on the table has it."""
+    if not client.session.authenticated:
+        raise ReplyError(_NOAUTH) if proxy.table.may_exist(args[0]) else unknown_command(args)
+    description = decode(await proxy.masters.ask_any(pack("COMMAND", "INFO", args[0][:128])))[0]
+    if description and description[0].lower() == args[0].lower() and b"|" not in args[0]:
+        proxy.table.learn(description)
+    command = proxy.table.find(args)
+    if command is None:
+        raise unknown_command(args)
+    return command

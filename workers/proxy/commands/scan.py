@@ -91,6 +91,8 @@ def _visit(topology: Topology, stop: int, selected: int) -> Visit | None:
 
 def _is_visible(call: Call, server: str, key: bytes) -> bool:
     slot = call.proxy.router.slots[key_slot(key)]
+    if call.session.user is not None and not call.session.user.may_name(key):
+        return False
     return server in (slot.master, slot.source) and not is_reserved(key)
 
 

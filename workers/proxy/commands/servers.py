@@ -75,6 +75,11 @@ async def wait(call: Call) -> bytes:
     proxy.count(Counter.BLOCKED)
     try:
         return call.encode(min([await confirmed for confirmed in waits]))
+    except ReplyError:
+        if not call.client.is_leaving:
+            raise
+        call.client.interrupt(call.frame)
+        return b""
     finally:
         proxy.count(Counter.BLOCKED, -1)
 

@@ -1,0 +1,63 @@
+"""Whether the client's user may run a command."""
+
+import re
+import time
+
+from core.command_keys import sort_options
+from core.resp import ReplyError
+from core.users import User
+from workers.proxy.commands.call import Call
+
+# These show or affect other clients, or the servers.
+_OPERATORS_ONLY = ("client|list", "client|kill", "slowlog", "script|flush", "function", "pubsub")
+_FOR_ANYONE = ("function|list", "function|help", "pubsub|numpat", "pubsub|help")
+_ON_ALL_KEYS = ("keys", "randomkey", "dbsize", "flushdb", "flushall")
+
+
+def require_access(call: Call, user: User) -> None:
+    if user.rate and not call.proxy.board.take_turn(
+        call.proxy.row, call.proxy.rate_cells[user.name], user.rate, int(time.monotonic())
+    ):
+        raise ReplyError(f"ERR user {user.name} is over its rate of {user.rate} requests a second")
+    if not user.is_restricted:
+        return
+    if _is_off_limits(call, user):
+        raise ReplyError(
+            f"NOPERM User {user.name} has no permissions to run the '{call.command.name}' command"
+        )
+    if not all(map(user.may_name, _keys(call))):
+        raise ReplyError("NOPERM No permissions to access a key")
+    if not all(map(user.may_name, _channels(call))):
+        raise ReplyError("NOPERM No permissions to access a channel")
+
+
+def _is_off_limits(call: Call, user: User) -> bool:
+    command = call.command
+    if command.blacklisted and command.name not in _ON_ALL_KEYS:
+        return True
+    if command.name.startswith(_OPERATORS_ONLY) and command.name not in _FOR_ANYONE:
+        return command.name.partition("|")[0] != "pubsub" or bool(user.key_prefixes)
+    if user.read_only and (command.is_write or command.name.endswith("publish")):
+        return True
+    if user.read_only and command.family == "learned" and not command.is_read:
+        return True
+    hides_keys = command.how == "ask-keys" or (command.how == "script" and not user.scripts)
+    return bool(user.key_prefixes) and (hides_keys or command.name in _ON_ALL_KEYS)
+
+
+def _keys(call: Call) -> list[bytes]:
+    keys = call.key_names()
+    for at, option in sort_options(call.args) if call.command.how == "sort" else ():
+        if option in (b"by", b"get") and b"*" in call.args[at + 1]:
+            keys.append(call.args[at + 1].partition(b"*")[0])
+    return keys
+
+
+def _channels(call: Call) -> list[bytes]:
+    """For a pattern, what comes before its first wildcard."""
+    name = call.command.name
+    if name == "psubscribe":
+        return [re.split(rb"[*?[\\]", pattern, maxsplit=1)[0] for pattern in call.args[1:]]
+    if name.endswith("publish"):
+        return call.args[1:2]
+    return call.args[1:] if call.command.how == "subscribe" else []

@@ -1,0 +1,87 @@
+"""Sends what a worker has measured to its master, which keeps the books."""
+
+import time
+from collections import Counter as Tally
+from typing import Any
+
+from core.command import Command
+from core.command_keys import key_positions
+from core.control import Ask
+from core.report import SlowRequest, shown
+from core.request_reader import arguments
+from workers.process import resident_bytes
+from workers.proxy.books import Entry
+from workers.proxy.client import Client
+from workers.proxy.commands.clients import peer_name
+from workers.proxy.loop import SECOND
+from workers.proxy.meter import NEVER, SAMPLE_ONE_IN
+from workers.proxy.services import Services
+
+_MAX_WORDS = 32
+_MAX_FRAME = 2**20  # a longer request is not taken apart just to be shown
+_MAX_SAMPLED_KEYS = 2000
+_MAX_KEY = 512
+_WITH_SECRETS = ("auth", "hello", "acl", "config|set", "migrate")
+
+
+class Reporter:
+    def __init__(self, proxy: Services) -> None:
+        self._proxy = proxy
+        self._meter = proxy.router.meter
+        self._meter.on_slow, self._meter.on_sample = self._note_slow, self._note_sample
+        self._slow: list[SlowRequest] = []
+        self._samples: Tally[bytes] = Tally()
+        self._cpu = time.process_time()
+        self._arm()
+        proxy.topics["report now"] = self._report_now
+        proxy.loop.every(1, self.report)
+
+    def report(self) -> None:
+        proxy, cpu = self._proxy, time.process_time()
+        in_flight: Tally[str] = Tally()
+        for slot in proxy.router.slots:
+            if slot.in_flight:
+                in_flight[slot.master] += slot.in_flight
+        entry = Entry(
+            row=proxy.row,
+            usage=self._meter.take(),
+            slow=self._slow,
+            samples=[(key, count * SAMPLE_ONE_IN) for key, count in self._samples.items()],
+            counters={"cpu_seconds": cpu - self._cpu, **proxy.events},
+            gauges={"memory_bytes": resident_bytes(), "waiting_requests": proxy.gate.waiting()},
+            in_flight=in_flight,
+        )
+        proxy.steering.channel.tell(Ask(0, "entry", entry))
+        self._slow, self._samples, self._cpu = [], Tally(), cpu
+        proxy.events.clear()
+        self._arm()
+
+    async def _report_now(self, detail: Any) -> None:
+        self.report()
+
+    def _arm(self) -> None:
+        self._meter.slow_after = int(self._proxy.settings.slowlog_time * SECOND) or NEVER
+
+    def _note_slow(self, client: object, command: Command, frame: bytes, microseconds: int) -> None:
+        assert isinstance(client, Client)
+        words = [command.name.upper().replace("|", " ")]
+        if command.name.startswith(_WITH_SECRETS):
+            words.append("(redacted)")
+        elif len(frame) > _MAX_FRAME:
+            words.append(f"... ({len(frame)} bytes)")
+        elif frame:
+            args = arguments(frame)
+            words = [shown(word) for word in args[:_MAX_WORDS]]
+            if len(args) > _MAX_WORDS:
+                words[-1] = f"... ({len(args) - _MAX_WORDS + 1} more arguments)"
+        name = shown(client.session.name)
+        self._slow.append(SlowRequest(0, time.time(), microseconds, words, peer_name(client), name))
+        if len(self._slow) >= min(self._proxy.settings.slowlog_length, 128):
+            self._meter.slow_after = NEVER  # when everything is slow, listing it makes it slower
+
+    def _note_sample(self, command: Command, frame: bytes) -> None:
+        if len(frame) <= _MAX_FRAME and len(self._samples) < _MAX_SAMPLED_KEYS:
+            args = arguments(frame)
+            for at in key_positions(command.keys, args)[:_MAX_WORDS]:
+                if at < len(args):
+                    self._samples[args[at][:_MAX_KEY]] += 1
