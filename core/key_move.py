@@ -1,6 +1,6 @@
 """Moves keys between two servers so that no fault loses one or brings a deleted one back.
 
-A key is copied, the copy is awaited on a replica of the target, and only then is the original
+A key is copied, the copy is awaited on the target's replicas, and only then is the original
 deleted. Nobody uses a key on the target while the source still has it, so two copies are always
 equal, and the target's may win. Any number of movers can work at once, and any may die.
 
@@ -91,12 +91,14 @@ def in_database(database: int, *command: bytes | str | int) -> tuple[bytes | str
     return ("EVAL", _IN_DATABASE, 0, database, *command)
 
 
-async def await_replica(server: Call, address: str) -> None:
-    """Return when a replica has all that the server has now."""
+async def await_replicas(server: Call, address: str, count: int) -> None:
+    """Return when they have all that the server has now. Any of them may be its successor."""
+    if not count:
+        return
     # WAIT covers only the writes of its own connection.
     await server("PUBLISH", RESERVED_PREFIX + b"mark", "")
-    if await server("WAIT", 1, int(_TIMEOUT_SECONDS * 2000)) < 1:
-        raise ReplyError(f"ERR no replica of {address} confirms the move")
+    if await server("WAIT", count, int(_TIMEOUT_SECONDS * 2000)) < count:
+        raise ReplyError(f"ERR a replica of {address} does not confirm the move")
 
 
 @dataclass
@@ -106,7 +108,7 @@ class KeyMove:
     source: Call
     target: Call
     target_address: str
-    target_has_replicas: bool
+    target_replicas: int  # how many are in sync
     password: str
     on_long: Callable[[float], None]
     user: str = ""  # at the target; the config server bars it when it deposes the source
@@ -166,6 +168,5 @@ class KeyMove:
     async def _drop_originals(self, database: int, keys: list[bytes]) -> int:
         if not keys:
             return 0
-        if self.target_has_replicas:
-            await await_replica(self.target, self.target_address)
+        await await_replicas(self.target, self.target_address, self.target_replicas)
         return int(await self.source(*in_database(database, "UNLINK", *keys)))

@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from typing import Self
 
-from core.key_move import BATCH_KEYS, KeyMove, await_replica
+from core.key_move import BATCH_KEYS, KeyMove, await_replicas
 from core.plans import Transfer, under_way
 from core.slots import key_slot
 from workers.control.cluster import Cluster
@@ -117,10 +117,10 @@ class Sweep:
             cluster.monitor.excuse([source, target], seconds)
             self._source.timeout = self._target.timeout = _BATCH_SECONDS + seconds
 
-        has_replicas = bool(cluster.state.topology.replicas.get(target))
+        replicas = len(cluster.state.topology.replicas.get(target, ()))
         password, user = cluster.servers.password, cluster.state.topology.login(source, target)
         return KeyMove(
-            self._source.call, self._target.call, target, has_replicas, password, on_long, user
+            self._source.call, self._target.call, target, replicas, password, on_long, user
         )
 
     def _group(self, master: str) -> Group:
@@ -136,7 +136,7 @@ class Sweep:
 
     async def _close_source(self, run_id: str) -> None:
         await self.settle()
-        if self._cluster.state.topology.replicas.get(self._transfer.source):
-            await await_replica(self._source.call, self._transfer.source)
+        replicas = self._cluster.state.topology.replicas.get(self._transfer.source, ())
+        await await_replicas(self._source.call, self._transfer.source, len(replicas))
         if await self._trusted_run_id(self._source) != run_id:
             raise Replan  # a cursor does not outlive its server

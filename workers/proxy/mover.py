@@ -108,7 +108,7 @@ class Mover:
             source=router.tools(source).call,
             target=router.tools(target, "wait").call,
             target_address=target,
-            target_has_replicas=bool(router.topology.replicas.get(target)),
+            target_replicas=len(router.topology.replicas.get(target, ())),
             password=router.dialer.password,
             on_long=lambda seconds: self._on_long([source, target], seconds),
             user=router.topology.login(source, target),
