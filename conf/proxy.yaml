@@ -9,14 +9,26 @@ cluster:
   workers: 0                # 0 is one for each usable CPU
   max_clients: 10000        # over all workers
 
-  password: ""              # what clients give to AUTH
+  password: ""              # what clients give to AUTH; also {file: PATH} or {env: NAME}
+  users: []                 # for example [{name: app, password: {env: APP}, key_prefixes: ["app:"]}]
   backend_password: ""      # what the proxy gives to the servers
+
+  tls_addr: ""              # a second address, for clients with TLS
+  tls_cert: ""
+  tls_key: ""
+  tls_ca: ""
+  backend_tls: false        # to the servers
+  control_tls: false        # to the config server
+
+  metrics_addr: ""          # /metrics and /healthz
+  slowlog_time: 10ms
 
   allow_commands: []        # for example [KEYS, CONFIG GET]
   deny_commands: []
 
   backend_timeout: 5        # seconds
   shutdown_timeout: 10
+  drain_timeout: 600        # for clients with TLS, after a reload or an upgrade
 
   max_value_size: 512mb
   max_request_size: 1gb
