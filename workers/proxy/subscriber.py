@@ -134,7 +134,8 @@ class Subscriber:
             except ReplyError as error:
                 self.fault = error.reply
             self._attempts[address].resolve(None)
-            await sleep(loop, _RETRY_SECONDS)
+            if address in router.servers:
+                await sleep(loop, _RETRY_SECONDS)
         self._attempts.pop(address).resolve(None)
 
     async def _listen(self, link: Link) -> None:
@@ -145,7 +146,8 @@ class Subscriber:
         while not (link.closed or self._closed) and address in self._router.servers:
             await any_of(loop, [link.ended, self._router.next_routes], None)
         if not self._closed:
-            await any_of(loop, [link.ended], 2 * _RETRY_SECONDS)  # for its last messages
+            # Take its last messages but no later ones: as a replica it repeats its successor's.
+            await any_of(loop, [_tell(link, b"unsubscribe", self._served)], 2 * _RETRY_SECONDS)
         link.close("was given up")
         del self.links[address]
 

@@ -17,10 +17,18 @@ from workers.proxy.commands.plans import (
     keyed_plan,
     written_keys,
 )
+from workers.proxy.tasks import Future
 
 _DUMP = """
-redis.call('select', ARGV[1])
-return {redis.call('pttl', ARGV[2]), redis.call('dump', ARGV[2])}
+local found, room = {}, tonumber(ARGV[1])
+for at = 2, #ARGV, 2 do
+  redis.call('select', ARGV[at])
+  local dump = redis.call('dump', ARGV[at + 1])
+  room = room - (dump and #dump or 0)
+  if room < 0 then return false end
+  found[#found + 1] = {redis.call('pttl', ARGV[at + 1]), dump}
+end
+return found
 """
 _TRY_RESTORE = """
 local outcome = redis.pcall('restore', ARGV[1], 0, ARGV[2], 'replace')
@@ -33,7 +41,6 @@ for at = 1, #ARGV, 3 do
   if redis.pcall('get', ARGV[at + 1]) == ARGV[at + 2] then redis.call('del', ARGV[at + 1]) end
 end
 """
-_PAST_ALL_ENTRIES = b"18446744073709551615-18446744073709551614"
 
 
 async def run_across(call: Call) -> bytes:
@@ -47,23 +54,35 @@ async def _read_from_afar(call: Call) -> bytes:
     far = {key: call.place(key) for key in call.key_names() if call.place(key)[0] != server}
     if claim_for(call).reaches_further or call.hidden_keys or far.keys() & set(written_keys(call)):
         raise crossslot(f"{call.command.name.upper()} needs them in one")
-    dumps = {
-        key: call.proxy.router.tools(address).ask(pack("EVAL", _DUMP, 0, database, key))
-        for key, (address, database) in far.items()
-    }
-    brought: dict[bytes, Payload | None] = {}
-    for key, answer in dumps.items():
-        milliseconds, dump = decode(await answer)
-        brought[key] = dump and Payload(dump, 0 if milliseconds < 0 else max(milliseconds, 1))
-        if dump:
-            await _require_readable(call, server, dump)
+    brought = await _fetch_copies(call, far)
+    for payload in filter(None, brought.values()):
+        await _require_readable(call, server, payload.dump)
     return await run_plan(call, keyed_plan(call, await heavy_keys([call]), brought))
+
+
+async def _fetch_copies(
+    call: Call, places: dict[bytes, tuple[str, int]]
+) -> dict[bytes, Payload | None]:
+    """Each server's as of one moment, and no more from each than one value may weigh."""
+    shares: dict[str, list[bytes]] = {}
+    for key, (address, _) in places.items():
+        shares.setdefault(address, []).append(key)
+    answers = []
+    for address, keys in shares.items():
+        pairs = (word for key in keys for word in (places[key][1], key))
+        frame = pack("EVAL", _DUMP, 0, call.proxy.settings.max_value_size, *pairs)
+        answers.append(call.proxy.router.tools(address).ask(frame))
+    copies = {}
+    for keys, answer in zip(shares.values(), answers, strict=True):
+        if (found := decode(await answer)) is None:
+            raise crossslot("the values are over max_value_size, too big to send between them")
+        for key, (milliseconds, dump) in zip(keys, found, strict=True):
+            copies[key] = dump and Payload(dump, 0 if milliseconds < 0 else max(milliseconds, 1))
+    return copies
 
 
 async def _require_readable(call: Call, server: str, dump: bytes) -> None:
     """A RESTORE that fails in a MULTI would let the command go on without that key."""
-    if len(dump) > call.proxy.settings.max_value_size:
-        raise crossslot("a value is over max_value_size, too big to send from one to another")
     kind = (server, call.proxy.router.changes, dump[:1], dump[-10:-8])  # its type and RDB version
     if kind not in call.proxy.readable_dumps:
         reply = await call.proxy.router.tools(server).ask(
@@ -88,13 +107,21 @@ async def _take_from_first_ready(call: Call) -> bytes:
 
 
 async def _read_streams(call: Call) -> bytes:
-    plan, positions = keyed_plan(call), call.key_positions()
+    plan = keyed_plan(call)
     if call.command.is_write and len(plan.parts) > 1:
         # An error in one stream must come before entries of another count as delivered.
-        ids = call.args[positions[-1] + 1 :]
-        harmless = call.rewritten([*call.args[: -len(ids)], *[_PAST_ALL_ENTRIES] * len(ids)])
-        checked(await run_plan(call, keyed_plan(harmless)))
+        for answer in [_check_stream(call, at) for at in call.key_positions()]:
+            if SCRATCH not in (reply := await answer):
+                return reply
     return await run_plan(call, plan)
+
+
+def _check_stream(call: Call, at: int) -> Future[bytes]:
+    """Redis checks every stream before it reads any, and the last of these two does not exist."""
+    *start, key, entry_id = with_keys(call.command.keys, call.args, [at])
+    server, database = call.place(key)
+    frame = pack(*start, key, SCRATCH, entry_id, ">")
+    return call.client.lane.by_address[server].ask(frame, database)
 
 
 async def _set_all_or_none(call: Call) -> bytes:

@@ -35,10 +35,17 @@ class _Batch:
         self._parts = parts
         self._queued: list[Future[bytes]] = []
         self._counted: list[int] = []  # the places of the steps among EXEC's replies
+        self._executed = False
+
+    def release(self) -> None:
+        """EXEC ends a MULTI and a WATCH, whatever it answers."""
+        if not self._executed:
+            self.link.close("was given up")
+        self._call.proxy.links.give_back(self.link)
 
     def queue(self) -> None:
         link, selected = self.link, ANY_DATABASE
-        self._queued, self._counted = [link.ask(_MULTI)], []
+        self._queued, self._counted, self._executed = [link.ask(_MULTI)], [], False
         for database, frame in (step for part in self._parts for step in part.steps):
             if database not in (selected, ANY_DATABASE):
                 self._queued.append(link.ask(pack("SELECT", database)))
@@ -54,6 +61,7 @@ class _Batch:
             raise NotRun(str(error)) from None
 
     def execute(self) -> Future[bytes]:
+        self._executed = True
         return self.link.ask(_EXEC, self._call.command)
 
     def results(self, reply: bytes) -> Iterator[tuple[int, bytes]]:
@@ -75,9 +83,8 @@ async def run_atomically(
         batches = []
         for address, parts in shares.items():
             link = await _link_for(call, address, parts, watches)
-            stack.callback(call.proxy.links.give_back, link)
-            stack.push(lambda kind, *_, link=link: kind and link.close("was given up"))
             batches.append(_Batch(call, link, parts))
+            stack.callback(batches[-1].release)
             call.client.pipeline.wrote_to |= server_bit(address) * bool(parts)
         if len(batches) == 1:
             outcomes = [await _run_alone(batches[0])]

@@ -25,6 +25,7 @@ from workers.proxy.board import Counter
 from workers.proxy.commands.call import Call, Outcome, handles
 from workers.proxy.commands.claims import claim_for, cross_groups, masters_of
 from workers.proxy.commands.keyed import forward, run_claimed, run_on_keys
+from workers.proxy.commands.plans import SCRATCH
 from workers.proxy.gate import Claim
 from workers.proxy.link import Link
 from workers.proxy.lookout import Waiter
@@ -44,8 +45,17 @@ def block(call: Call) -> Outcome:
         return forward(call)
     seconds = _seconds(call, call.args[at])
     if seconds is None or not call.key_names():
-        return run_on_keys(call)  # within MULTI, for Redis' own error
+        return _refuse(call)
     return Wait(call, at, seconds).run()
+
+
+async def _refuse(call: Call) -> bytes:
+    """With Redis' own error: it gets the command within MULTI, on a key that does not exist."""
+    args = list(call.args)
+    for at in call.key_positions():
+        args[at] = SCRATCH
+    checked(await run_on_keys(call.rewritten(args)))
+    raise ReplyError("ERR timeout is not a float or out of range")
 
 
 class Wait:
@@ -100,7 +110,7 @@ class Wait:
                 return null_array(2), 0
             if len(set(map(call.place, call.key_names()))) > 1 or self._gone.done:
                 await call.proxy.lookout.arm(waiter)
-                return await run_claimed(self._without_waiting()), _LOOK_AGAIN_SECONDS
+                return await self._look(), _LOOK_AGAIN_SECONDS
             address, database = call.place(call.key_names()[0])
             link = await call.proxy.links.take(address, call.session.protocol, call.selected)
             for slot in claim.slots:
@@ -161,14 +171,15 @@ class Wait:
                 args[at + len(positions)] = entries[0][0] if entries else b"0-0"
         self._call = call.rewritten(args)
 
-    def _without_waiting(self) -> Call:
-        """The others do not block within MULTI."""
+    async def _look(self) -> bytes:
         call = self._call
-        return (
-            call.rewritten([call.args[0][1:], *call.args[1:-1]])
-            if call.command.how == "carry"
-            else call
-        )
+        if call.command.how != "carry":
+            return await run_claimed(call)  # within MULTI, where it does not block
+        # An attempt fetches the destination, which would trip a WATCH on it at every look.
+        source = call.rewritten([b"EXISTS", call.args[1]])
+        if call.session.is_blocked and not decode(await run_claimed(source)):
+            return null_array(2)
+        return await run_claimed(call.rewritten([call.args[0][1:], *call.args[1:-1]]))
 
     def _with_remaining_time(self) -> bytes:
         args, remaining = list(self._call.args), self._remaining()

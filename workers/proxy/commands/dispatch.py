@@ -11,7 +11,7 @@ from workers.proxy.client import Client
 from workers.proxy.commands import blocking, clients, info, pubsub, scan, slowlog  # noqa: F401 - handlers
 from workers.proxy.commands.access import require_access
 from workers.proxy.commands.call import Call, Outcome, Steps, handler_for
-from workers.proxy.commands.transactions import CONTROLS, Transaction, enqueue
+from workers.proxy.commands.transactions import CONTROLS, Transaction, enqueue, rejected
 from workers.proxy.request import INTERNAL
 from workers.proxy.router import LOADING
 from workers.proxy.services import Services
@@ -34,7 +34,7 @@ def dispatch(proxy: Services, client: Client, frame: bytes) -> None:
         return
     command = INTERNAL
     try:
-        with _Dooming(client):
+        with _Dooming(client, args):
             found = proxy.table.find(args)
         command = found or INTERNAL
         outcome = (
@@ -58,7 +58,7 @@ def replay(proxy: Services, client: Client, frames: list[bytes], doomed: bool) -
     async def requeue() -> bytes:
         for frame in frames:
             args = arguments(frame)
-            with contextlib.suppress(ReplyError), _Dooming(client):
+            with contextlib.suppress(ReplyError), _Dooming(client, args):
                 command = proxy.table.find(args) or await _learn(proxy, client, args)
                 call = Call(proxy, client, command, args, frame, client.session.database)
                 enqueue(call, transaction)
@@ -70,15 +70,16 @@ def replay(proxy: Services, client: Client, frames: list[bytes], doomed: bool) -
 class _Dooming:
     """As in Redis, a command that cannot be queued makes EXEC fail."""
 
-    def __init__(self, client: Client) -> None:
-        self._transaction = client.session.transaction
+    def __init__(self, client: Client, args: list[bytes]) -> None:
+        self._client = client
+        self._args = args
 
     def __enter__(self) -> None:
         pass
 
-    def __exit__(self, failure: object, *_: object) -> None:
-        if failure is not None and self._transaction is not None:
-            self._transaction.doomed = True
+    def __exit__(self, kind: object, failure: BaseException | None, trace: object) -> None:
+        if isinstance(failure, ReplyError):
+            raise rejected(self._client, self._args, failure) from None
 
 
 def _run(
@@ -86,7 +87,7 @@ def _run(
 ) -> Outcome:
     transaction = client.session.transaction
     call = Call(proxy, client, command, args, frame, client.session.database)
-    with _Dooming(client):
+    with _Dooming(client, args):
         _check(call)
         if transaction is not None and command.name not in CONTROLS:
             return enqueue(call, transaction)
@@ -136,7 +137,7 @@ def _run_alone(
 
 
 async def _learn_and_run(proxy: Services, client: Client, args: list[bytes], frame: bytes) -> bytes:
-    with _Dooming(client):
+    with _Dooming(client, args):
         command = await _learn(proxy, client, args)
     outcome = _run(proxy, client, command, args, frame)
     assert outcome is not None

@@ -4,12 +4,14 @@ The command runs twice, each time with a scratch key for its far end. On the sou
 parcel, which enters the journal in the same step: no other client can take it too, and no crash
 can lose it. On the destination it unpacks the parcel and leaves a receipt, so that a second
 delivery does nothing. A parcel that cannot be delivered goes back. If its carrier dies, any proxy
-finishes the job.
+finishes the job. The carrier may only have stalled, so then the receipt is kept for a while, and a
+carrier that is later still leaves the parcel alone.
 """
 
 import contextlib
 import logging
 import os
+import time
 from typing import NoReturn
 
 import msgspec
@@ -79,6 +81,12 @@ if redis.call('hget', journal, 'label:' .. ARGV[1]) ~= ARGV[2] then return false
 redis.call('hset', journal, 'label:' .. ARGV[1], stamped(ARGV[3]))
 return redis.call('hget', journal, 'parcel:' .. ARGV[1])
 """
+_SIGN_OFF = f"""{PRELUDE}
+redis.call('select', 0)
+local label = redis.call('hget', journal, 'label:' .. ARGV[1])
+redis.call('hdel', journal, 'label:' .. ARGV[1], 'parcel:' .. ARGV[1])
+return label
+"""
 _TYPES = {b"lmove": b"list", b"rpoplpush": b"list", b"smove": b"set", b"renamenx": b"none"}
 _ROUND_SECONDS = 1.0
 _REPLICA_MILLISECONDS = 50
@@ -88,6 +96,16 @@ class Label(msgspec.Struct, array_like=True):
     carrier: str  # the name of its worker's connections
     selected: int
     args: list[bytes]  # the command, which names the source and then the destination
+    adopted: bool = False
+
+
+def _read_label(stamped: bytes) -> Label:
+    return msgspec.msgpack.decode(stamped.partition(b" ")[2], type=Label)
+
+
+def _patience(proxy: Services) -> float:
+    """Seconds after which a carrier that still lives counts as stalled."""
+    return 3 * proxy.dialer.timeout
 
 
 async def carry(call: Call) -> bytes:
@@ -108,9 +126,12 @@ async def carry(call: Call) -> bytes:
         limit,
     ]
     command = [name, source, SCRATCH, *call.args[3:]]
+    deadline = time.monotonic() + _patience(proxy)
     reply, *parcel = await proxy.router.tools(giver).call(
         "EVAL", _PACK, 0, *terms, SCRATCH, *command
     )
+    if parcel and time.monotonic() > deadline:
+        raise ReplyError("ERR the proxy stalled during the move, which is finished without it")
     if parcel and not await _deliver(proxy, giver, parcel_id, label, *parcel):
         return b":0\r\n"
     return OK if name == b"rename" else call.encode(reply)
@@ -155,9 +176,10 @@ async def _deliver(
             " meanwhile; the value is kept, and goes to the first that is free"
         )
     with contextlib.suppress(ReplyError):  # what is left is cleared later
-        await erase(proxy, giver, b"label:" + parcel_id, b"parcel:" + parcel_id)
-        for server, receipt in receipts.items():
-            await erase(proxy, server, receipt)
+        last = await proxy.router.tools(giver).call("EVAL", _SIGN_OFF, 0, parcel_id)
+        if last is not None and not _read_label(last).adopted:  # so nobody else delivers it
+            for server, receipt in receipts.items():
+                await erase(proxy, server, receipt)
     if problem is not None:
         raise problem
     return delivered
@@ -190,12 +212,12 @@ async def _recover(proxy: Services, address: str) -> None:
     server = proxy.router.tools(address)
     if not await server.call(*in_database(0, "MEMORY", "USAGE", JOURNAL)):  # counts as no miss
         return
-    patience = int(3000 * proxy.dialer.timeout)
+    patience = int(1000 * _patience(proxy))
     for parcel_id, age, stamped in await server.call("EVAL", _ABANDONED, 0, 4 * patience):
-        label = msgspec.msgpack.decode(stamped.partition(b" ")[2], type=Label)
+        label = _read_label(stamped)
         if age < patience and label.carrier.encode() in await server.call("CLIENT", "LIST"):
             continue
-        label.carrier = proxy.dialer.name
+        label.carrier, label.adopted = proxy.dialer.name, True
         adopted = await server.call(
             "EVAL", _ADOPT, 0, parcel_id, stamped, msgspec.msgpack.encode(label)
         )

@@ -15,6 +15,7 @@ from workers.proxy.commands.call import Call, handles
 
 _VERSION_BITS, _STOP_BITS = 16, 11  # cursors stay below 2**53, where JavaScript's numbers are exact
 _DEFAULT_COUNT = 10
+_BLOCK = 32  # slots on the move that are scanned together, first on the source, then on the master
 
 _SCAN = """
 local db, last, cursor, budget = tonumber(ARGV[1]), tonumber(ARGV[2]), ARGV[3], tonumber(ARGV[4])
@@ -35,6 +36,7 @@ return {db, cursor, math.max(budget, 0), pages}
 class Visit(NamedTuple):
     server: str
     databases: range
+    stop: int
     next_stop: int
 
 
@@ -56,7 +58,7 @@ async def _advance(call: Call, topology: Topology, cursor: int) -> tuple[int, li
     rest, its_stamp = divmod(cursor, 2**_VERSION_BITS)
     inner, stop = divmod(rest, 2**_STOP_BITS)
     if its_stamp != stamp:
-        inner, stop = 0, 0 if flat else stop - stop % 2
+        inner, stop = 0, 0 if flat else _last_safe_stop(stop)
     counts = [call.args[at + 1] for at, name in options(call.args, 2, _OPTIONS) if name == b"count"]
     budget = max(parse_integer(counts[-1]) or 1, 1) if counts else _DEFAULT_COUNT
     keys: list[bytes] = []
@@ -67,7 +69,7 @@ async def _advance(call: Call, topology: Topology, cursor: int) -> tuple[int, li
         )
         keys += [key for page in pages for key in page if _is_visible(call, visit.server, key)]
         inner = int(theirs)
-        stop = visit.next_stop if database > last else stop + 2 * (database - first)
+        stop = visit.next_stop if database > last else visit.stop + 2 * (database - first)
     if visit is None:
         return 0, keys
     return (inner << _STOP_BITS | stop) << _VERSION_BITS | stamp, keys
@@ -79,14 +81,22 @@ def _visit(topology: Topology, stop: int, selected: int) -> Visit | None:
         sources = dict.fromkeys(span.source for span in topology.ranges if span.source)
         servers = [*sources, *dict.fromkeys(span.master for span in topology.ranges)]
         databases = topology.layout.databases(selected)
-        return Visit(servers[stop], databases, stop + 1) if stop < len(servers) else None
+        return Visit(servers[stop], databases, stop, stop + 1) if stop < len(servers) else None
     slot, at_master = divmod(stop, 2)
     span = next((span for span in topology.ranges if slot in span.slots), None)
     if span is None:
         return None
-    if span.source:
-        return Visit(span.master if at_master else span.source, range(slot, slot + 1), stop + 1)
-    return Visit(span.master, range(slot, span.last + 1), 2 * (span.last + 1))
+    block = slot - slot % _BLOCK
+    end = min(span.last + 1, block + _BLOCK) if span.source else span.last + 1
+    if span.source and not at_master:
+        return Visit(span.source, range(slot, end), stop, 2 * max(block, span.first) + 1)
+    return Visit(span.master, range(slot, end), 2 * slot + 1, 2 * end)
+
+
+def _last_safe_stop(stop: int) -> int:
+    """At a master the earlier slots are done. At a source, those of its block are half done."""
+    slot, at_master = divmod(stop, 2)
+    return 2 * (slot if at_master else slot - slot % _BLOCK)
 
 
 def _is_visible(call: Call, server: str, key: bytes) -> bool:

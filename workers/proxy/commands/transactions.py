@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from core.command import Route
 from core.command_table import wrong_arity
 from core.resp import OK, ReplyError, array, null_array
+from workers.proxy.client import Client
 from workers.proxy.commands.batches import NotRun, WatchFailed, run_atomically
 from workers.proxy.commands.call import Call, handler_for, handles
 from workers.proxy.commands.claims import claim_for, cross_groups, crossslot, masters_of
@@ -47,6 +48,23 @@ def enqueue(call: Call, transaction: Transaction) -> bytes:
     return b"+QUEUED\r\n"
 
 
+def rejected(client: Client, args: list[bytes], error: ReplyError) -> ReplyError:
+    """A request that fails its checks dooms the transaction, and if it is EXEC, ends it."""
+    session = client.session
+    if args[0].lower() == b"exec":
+        session.transaction = None
+        drop_watches(session)
+        client.adopt_session()
+        return _aborted(str(error).removeprefix("ERR "))
+    if session.transaction is not None:
+        session.transaction.doomed = True
+    return error
+
+
+def _aborted(why: str) -> ReplyError:
+    return ReplyError(f"EXECABORT Transaction discarded because of: {why}")
+
+
 @handles("multi")
 def multi(call: Call) -> bytes:
     if call.session.transaction is not None:
@@ -74,7 +92,7 @@ async def exec_(call: Call) -> bytes:
     except WatchFailed:
         return null_array(call.session.protocol)
     except NotRun as error:
-        raise ReplyError(f"EXECABORT Transaction discarded because of: {error}") from None
+        raise _aborted(str(error)) from None
     finally:
         if watches is not None:
             watches.release()
