@@ -21,6 +21,8 @@ from tests.support.tools import server_binary
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "both_layouts: run once in each layout")
+    config.addinivalue_line("markers", "both_protocols: run once in RESP2 and once in RESP3")
+    config.addinivalue_line("markers", "libraries: needs what `make libraries` installs")
     config.addinivalue_line("markers", "packaging: slow; installs the project in a fresh venv")
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     wanted = 8192 if hard == resource.RLIM_INFINITY else min(8192, hard)
@@ -34,6 +36,8 @@ def pytest_report_header():
 def pytest_generate_tests(metafunc):
     if metafunc.definition.get_closest_marker("both_layouts"):
         metafunc.parametrize("layout", LAYOUTS)
+    if metafunc.definition.get_closest_marker("both_protocols"):
+        metafunc.parametrize("protocol", [2, 3], ids=["resp2", "resp3"])
 
 
 @pytest.fixture
@@ -73,6 +77,7 @@ def cluster(lab, shared_servers, layout):
         server.disconnect_clients()
         server.value("FLUSHALL")
         server.value("SCRIPT", "FLUSH")
+        server.value("FUNCTION", "FLUSH")
         server.value("CONFIG", "RESETSTAT")
     return Cluster(lab, shared_servers, layout)
 

@@ -29,8 +29,12 @@ def require_tool(name):
     """The path of an outside program. Without it the test is skipped, but fails in CI."""
     path = shutil.which(name) or shutil.which(name, path="/usr/local/sbin:/usr/sbin")
     if path is None:
-        (pytest.fail if IN_CI else pytest.skip)(f"{name} is not installed")
+        missing(f"{name} is not installed")
     return path
+
+
+def missing(what):
+    (pytest.fail if IN_CI else pytest.skip)(what)
 
 
 def require_namespaces():

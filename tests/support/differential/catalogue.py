@@ -2,7 +2,7 @@
 
 In a template:
 
-    (A|B)   one of them          <list>   a key that mostly holds a list, in the command's one slot
+    (A|B)   one of them          <list>   a key that mostly holds a list, near the others or not
     [A|B]   one of them or none  <*list>  the same, in any slot
     (A)+    one to four times    $name    one of VALUES[name]
 """
@@ -28,14 +28,16 @@ class Form:
     layouts: tuple[str, ...] = LAYOUTS
     weight: int = 1
     may_spread: bool = True  # False where keys in several groups are refused
+    may_queue: bool = True  # False where docs/one-redis.md names a difference inside MULTI
     may_garble: bool = True  # False where a word more or less would change data at random
 
 
 # Now and then one of these is given where another is meant. A type not listed is never mixed up.
 KEY_TYPES = ("string", "number", "hash", "list", "set", "zset", "hll", "geo", "stream")
 
-# Tags that fall on each of three servers. The empty tag is slot 0.
-TAGS = (b"k1", b"k3", b"a", b"user:7", b"", b"\xff\r\n")
+# The tags that fall on each of three servers. The empty tag is slot 0.
+GROUPS = ((b"k1", b""), (b"k3", b"a"), (b"user:7", b"\xff\r\n"))
+TAGS = sum(GROUPS, ())
 
 _WORDS = (b"a", b"b", b"c", b"1", b"2", b"-7", b"", b"two words", b"x\r\n$1\r\n", b"\xff\x00\xfe")
 
@@ -78,8 +80,22 @@ VALUES = {
         "return redis.call('APPEND', KEYS[1], ARGV[1] or 'x')",
         "return redis.call('DEL', unpack(KEYS))",
     ),
+    "announcer": ("return redis.call('PUBLISH', ARGV[1], ARGV[2])",),
     # The first is the SHA-1 of the first reader.
     "sha": ("5afb84be81de8a6b369cec37597ef66bc9f128e1", "f" * 40),
+    "library": (
+        "#!lua name=main\n"
+        "redis.register_function('append', function(keys, args)"
+        " return redis.call('APPEND', keys[#keys], args[1] or 'x') end)\n"
+        "redis.register_function{function_name = 'count', flags = {'no-writes'},"
+        " callback = function(keys) return redis.call('EXISTS', unpack(keys)) end}",
+        "#!lua name=spare\nredis.register_function('spare', function() return 1 end)",
+        "#!lua name=broken\nnot Lua",
+    ),
+    "seconds": (0.002, 0.002, 0.002, 0.002, -1, "soon"),
+    "glob": ("*", "*list*", "x*", "{k[13]}*", "nothing"),
+    "channel": ("news", "news:eu", "sport", "", b"\xff\r\n"),
+    "pattern": ("*", "news*", "news:??", "[ns]*"),
 }
 
 FAMILIES = {
@@ -202,6 +218,10 @@ FAMILIES = {
         Form("XGROUP (CREATECONSUMER|DELCONSUMER) <stream> $group $consumer"),
         Form("XGROUP (SETID <stream> $group $id|DESTROY <stream> $group)"),
         Form("XREADGROUP GROUP $group $consumer [COUNT $count] STREAMS <stream> (>|0)"),
+        Form(
+            "XREADGROUP GROUP $group $consumer STREAMS <stream> <stream> (>|0) (>|>|bad)",
+            may_queue=False,
+        ),
         Form("XACK <stream> $group ($id)+"),
         Form("XPENDING <stream> $group"),
         Form("XPENDING <stream> $group - + $count", timed),
@@ -221,7 +241,10 @@ FAMILIES = {
         Form("TYPE <any>"),
         Form("(DEL|UNLINK|EXISTS|TOUCH) (<any>)+"),
         Form("(RENAME|RENAMENX) <list> <list>"),
+        Form("(RENAME|RENAMENX|COPY) (<zset> <zset>|<stream> <stream>|<string> <string>)"),
         Form("COPY <hash> <hash> [REPLACE]"),
+        Form("COPY <hash> <hash> DB $database [REPLACE]", layouts=("flat",)),
+        Form("MOVE <any> $database", layouts=("flat",)),
         Form("DUMP <any>", opaque),
         Form("RESTORE <number> 0 $dump [REPLACE]"),
         Form("OBJECT (ENCODING|FREQ) <string>"),
@@ -233,6 +256,31 @@ FAMILIES = {
         Form("(EVAL|EVAL_RO) $reader (1 <string>|2 <string> <any>) [$value]", may_spread=False),
         Form("EVAL $writer (1 <string>|2 <string> <any>) [$member]", may_spread=False),
         Form("(EVALSHA|EVALSHA_RO) $sha 1 <any>"),
+        Form("SCRIPT EXISTS ($sha)+"),
+        Form("(FCALL|FCALL_RO) (append|count|spare) (1|2 <any>) <string>", may_spread=False),
+        Form("FUNCTION (LOAD [REPLACE] $library|DELETE spare|LIST LIBRARYNAME spare)"),
+    ],
+    # A word more or less could make another one the timeout.
+    "blocking": [
+        Form("(BLPOP|BRPOP) (<list>)+ $seconds", may_garble=False),
+        Form("(BZPOPMIN|BZPOPMAX) (<zset>)+ $seconds", may_garble=False),
+        Form("BRPOPLPUSH <list> <list> $seconds", may_garble=False),
+        Form("BLMOVE <list> <list> (LEFT|RIGHT) (LEFT|RIGHT|UP) $seconds", may_garble=False),
+        Form("BLMPOP $seconds 2 <list> <list> (LEFT|RIGHT) [COUNT $int]", may_garble=False),
+        Form("BZMPOP $seconds 2 <zset> <zset> (MIN|MAX) [COUNT $int]", may_garble=False),
+        Form("XREAD BLOCK (2|-1) STREAMS (<stream> $|<stream> <stream> $id $)", may_garble=False),
+        Form("XREADGROUP GROUP $group $consumer BLOCK 2 STREAMS <stream> >", may_garble=False),
+    ],
+    "whole keyspace": [
+        Form("DBSIZE"),
+        Form("KEYS $glob", unordered),
+        Form("RANDOMKEY", opaque),
+        Form(
+            "SCAN (0|0|0|first) [MATCH $glob] [TYPE (list|zset)] COUNT (100000|100000|0|many)",
+            unordered_page,
+            may_garble=False,
+            may_queue=False,
+        ),
     ],
     "split over slots": [
         Form("MSET (<*string> $value)+"),
@@ -244,12 +292,36 @@ FAMILIES = {
     "no key": [
         Form("PING [$member]"),
         Form("ECHO $value"),
-        Form("DBSIZE"),
         Form("SELECT $database", layouts=("flat",)),
+        Form("(PUBLISH|SPUBLISH) $channel $member"),
+        Form("WAIT 0 (0|-1|soon)"),
+        Form("UNWATCH"),
+        Form("(EXEC|DISCARD)", may_garble=False, may_queue=False),
     ],
 }
 
 FORMS = [form for family in FAMILIES.values() for form in family]
 
-# Sent first, so that EVALSHA does not depend on which server an earlier EVAL went to.
-PRELUDE = [("SCRIPT", "LOAD", VALUES["reader"][0])]
+# The parts of a transaction, around commands from FORMS.
+WATCH = Form("WATCH (<*any>)+")
+TOUCH_WATCHED = Form("(SET <*string> $member|DEL (<*any>)+)")
+MULTI = Form("MULTI", may_garble=False)
+NOT_QUEUED = Form("(MULTI|NOSUCH $member|GET)", may_garble=False)
+ENDING = Form("(EXEC|EXEC|EXEC|EXEC|EXEC|EXEC|DISCARD|EXEC now)", may_garble=False)
+
+# What each of several clients sends in the test of pub/sub.
+PUBSUB = [
+    Form("(SUBSCRIBE|SSUBSCRIBE) ($channel)+"),
+    Form("PSUBSCRIBE ($pattern)+"),
+    Form("(UNSUBSCRIBE|SUNSUBSCRIBE) [$channel|$channel $channel]"),
+    Form("PUNSUBSCRIBE [$pattern]"),
+    Form("(PING [$member]|GET <string>|RESET)"),
+]
+PUBLISHER = [
+    Form("(PUBLISH|SPUBLISH) $channel $value"),
+    Form("EVAL $announcer 1 <string> $channel $member", may_garble=False),
+    Form("PUBSUB (NUMPAT|NUMSUB ($channel)+|SHARDNUMSUB ($channel)+)"),
+    Form("PUBSUB (CHANNELS|SHARDCHANNELS) [$pattern]", unordered),
+]
+
+PRELUDE = [("SCRIPT", "LOAD", VALUES["reader"][0]), ("FUNCTION", "LOAD", VALUES["library"][0])]

@@ -38,3 +38,15 @@ def timed(reply):
 def opaque(reply):
     """A serialised value, which holds hash-table order and timestamps."""
     return b"$..." if re.match(rb"\$\d", reply) else reply
+
+
+def each(normalisers):
+    """For EXEC: each reply in it by its own command's rule."""
+
+    def normalise(reply):
+        if not reply.startswith(b"*") or reply.startswith(b"*-1"):
+            return reply
+        line, items = resp.split(reply)
+        return line + b"".join(rule(item) for rule, item in zip(normalisers, items, strict=True))
+
+    return normalise

@@ -1,0 +1,72 @@
+"""Which keys a script may use, and how its text gets to a master."""
+
+import hashlib
+
+import pytest
+
+from tests.support.idioms import transact, two_keys
+from tests.support.resp import bulk, encode
+
+both_layouts = pytest.mark.both_layouts
+
+
+@both_layouts
+def test_declared_keys_must_share_a_group(cluster, client):
+    script = "redis.call('SET', KEYS[1], 1) redis.call('SET', KEYS[2], 2) error('late')"
+    assert client.call("EVAL", script, 2, *two_keys(cluster, "cluster")).startswith(b"-CROSSSLOT")
+    assert cluster.stored() == set()
+    keys = two_keys(cluster, "group")
+    assert b"late" in client.call("EVAL", script, 2, *keys)
+    assert cluster.stored() == set(map(cluster.place, keys))
+
+
+@both_layouts
+@pytest.mark.parametrize(
+    ("expression", "arguments", "key"),
+    [
+        ("'k3'", [0], "k3"),
+        ("ARGV[1]", [0, "k3"], "k3"),
+        ("'foo'", [1, "k1"], "foo"),
+        ("KEYS[1] .. ':more'", [1, "{k3}"], "{k3}:more"),
+    ],
+)
+def test_an_undeclared_key_that_the_text_shows_is_placed_rightly(
+    cluster, client, expression, arguments, key
+):
+    client.value("EVAL", f"redis.call('SET', {expression}, 1)", *arguments)
+    assert cluster.stored() == {cluster.place(key)}
+
+
+@both_layouts
+def test_a_script_that_would_be_silently_wrong_is_refused(cluster, client):
+    for script, arguments, refusal in [
+        ("redis.call('SET', 'k3', 1)", [1, "k1"], b"CROSSSLOT"),
+        ("redis.call('SET', KEYS[1] .. ':more', 1)", [1, "k1"], b"CROSSSLOT"),
+        ("local key = ARGV[1] redis.call('SET', key, 1)", [0, "k3"], b"CROSSSLOT"),
+        ("return redis.call('SCAN', 0)", [0], b"only a part of the keys"),
+        ("redis.call('FLUSHALL')", [0], b"allow_commands"),
+    ]:
+        assert refusal in client.call("EVAL", script, *arguments), script
+    assert cluster.stored() == set()
+    assert client.value("EVAL", "-- redis.call('FLUSHALL')\nreturn 1", 0) == 1
+
+
+def test_one_flat_group_takes_any_script(lab):
+    client = lab.start_cluster("flat", groups=1).start_proxy().connect()
+    script = "redis.call('SET', KEYS[1] .. ':more', 1) return redis.call('SCAN', 0)[2]"
+    assert client.call("EVAL", script, 1, "k1") == encode("k1:more")
+
+
+def test_a_script_that_one_proxy_saw_runs_anywhere_until_it_is_flushed(lab):
+    cluster = lab.start_steered(proxies=2, workers=2)
+    (here, there), script = cluster.key_on_each(), "return KEYS[1]"
+    sha = hashlib.sha1(script.encode()).hexdigest()
+    cluster.proxy.value("EVAL", script, 1, here)
+    others = cluster.proxies[1].connect_to_each_worker().values()
+    for client in others:
+        assert transact(client, ("EVALSHA", sha, 1, there)) == encode(there)
+        assert client.call("EVALSHA", sha, 1, there) == bulk(there)
+    cluster.proxy.value("SCRIPT", "FLUSH")
+    for client in others:
+        assert client.call("EVALSHA", sha, 1, there).startswith(b"-NOSCRIPT")
+        assert client.value("SCRIPT", "EXISTS", sha) == [0]

@@ -1,0 +1,141 @@
+"""MULTI and WATCH among rivals and faults. The differential test has the replies to one client."""
+
+from functools import partial
+
+import pytest
+
+from tests.support import resp
+from tests.support.crowd import repeating
+from tests.support.idioms import transact, two_keys
+from tests.support.waiting import wait_until
+
+ABORTED = b"*-1\r\n"
+
+
+def test_in_one_group_a_transaction_is_isolated(cluster, proxy):
+    (a, b), writer, reader = two_keys(cluster, "group"), proxy.connect(), proxy.connect()
+
+    def look():
+        first, second = resp.decode(transact(reader, ("GET", a), ("GET", b)))
+        assert first == second
+
+    with repeating(partial(transact, writer, ("INCR", a), ("INCR", b)), look) as wait_for_progress:
+        wait_for_progress(200)
+    assert int(reader.value("GET", b)) >= 200
+
+
+@pytest.mark.both_layouts
+@pytest.mark.parametrize("distance", ["group", "cluster"])
+def test_rivals_that_watch_lose_no_update(cluster, distance):
+    proxy, keys, outcomes = cluster.start_proxy(workers=2), two_keys(cluster, distance), []
+
+    def add_one(client, keys):
+        client.value("WATCH", *keys)
+        values = [int(value or 0) + 1 for value in client.value("MGET", *keys)]
+        reply = transact(client, *(("SET", *pair) for pair in zip(keys, values, strict=True)))
+        outcomes.append(resp.decode(reply) is not None)
+
+    rivals = [partial(add_one, proxy.connect(), order) for order in (keys, keys[::-1]) * 2]
+    with repeating(*rivals):
+        wait_until(lambda: min(outcomes.count(True), outcomes.count(False)) > 40, "they collide")
+    assert proxy.value("MGET", *keys) == [b"%d" % sum(outcomes)] * 2
+    assert cluster.stored() == set(map(cluster.place, keys))
+
+
+@pytest.mark.parametrize("changed", [0, 1, 2])
+def test_a_change_in_any_group_stops_all_of_it(cluster, proxy, client, changed):
+    watched, written = cluster.key_on_each("watched"), cluster.key_on_each("written")
+    client.value("WATCH", *watched)
+    proxy.value("SET", watched[changed], 1)
+    assert transact(client, *(("SET", key, 1) for key in written)) == ABORTED
+    assert cluster.stored() == {cluster.place(watched[changed])}
+
+
+def test_an_expiry_in_another_group_counts_as_a_change(cluster, client):
+    first, second = two_keys(cluster, "cluster")
+    client.pipeline([("SET", second, 1, "PX", 300), ("WATCH", first, second)])
+    was_there = client.value("EXISTS", second)
+    wait_until(lambda: not client.value("EXISTS", second), "it expires")
+    assert (transact(client, ("SET", first, 1)) == ABORTED) or not was_there
+
+
+def test_a_write_that_slips_into_the_commit_is_reported(lab):
+    cluster = lab.start_cluster(busy_reply_threshold=60_000)
+    proxy, (first, second) = cluster.start_proxy(), cluster.key_on_each()
+    client, rival = proxy.connect(), proxy.connect()
+    rival.value("GET", second)
+    stall = "local t = redis.call('time')[1] repeat until redis.call('time')[1] - t >= 2"
+    client.value("WATCH", first, second)
+    client.send(["MULTI"], ("EVAL", stall, 1, first), ("INCR", first), ("INCR", second), ["EXEC"])
+    with cluster.owner(second).connect() as direct:
+        wait_until(lambda: b" multi=2 " in direct.value("CLIENT", "LIST"), "its share is queued")
+    rival.value("SET", second, 10)
+    assert client.read_many(5)[-1].startswith(b"-ERR the transaction ran, but a watched key")
+    assert client.value("MGET", first, second) == [b"1", b"11"]
+
+
+@pytest.mark.parametrize("fault", ["full", "dead"])
+def test_a_group_that_cannot_queue_stops_all_of_it(lab, fault):
+    cluster = lab.start_cluster()
+    client, (good, bad) = cluster.start_proxy().connect(), cluster.key_on_each()
+    if fault == "full":
+        cluster.owner(bad).value("CONFIG", "SET", "maxmemory", 1)
+    else:
+        cluster.owner(bad).kill()
+    assert transact(client, ("SET", good, 1), ("SET", bad, 1)).startswith(b"-EXECABORT")
+    assert resp.decode(transact(client, ("GET", good))) == [None]
+
+
+@pytest.mark.parametrize("command", ["RENAME k1 k3", "BLPOP k1 k3 0", "SCAN 0", "SUBSCRIBE news"])
+def test_what_cannot_be_queued_dooms_the_transaction(cluster, client, command):
+    *_, refused, outcome = client.pipeline([["MULTI"], ("SET", "k1", 1), command.split(), ["EXEC"]])
+    assert refused.startswith(b"-CROSSSLOT" if "k3" in command else b"-ERR Command not allowed")
+    assert outcome.startswith(b"-EXECABORT")
+    assert cluster.stored() == set()
+
+
+def test_the_queue_is_bounded(cluster):
+    client = cluster.start_proxy(max_request_size="64kb", max_value_size="64kb").connect()
+    *queued, outcome = client.pipeline([["MULTI"], *[("SET", "k1", "x" * 1000)] * 100, ["EXEC"]])
+    assert b"max_request_size" in queued[-1]
+    assert outcome.startswith(b"-EXECABORT")
+
+
+def test_links_are_used_again_and_keep_no_watch(cluster):
+    proxy, server = cluster.start_proxy(), cluster.owner("k1")
+    client, rival, direct = proxy.connect(), proxy.connect(), server.connect()
+    before = int(direct.info()["total_connections_received"])
+    for _ in range(20):
+        with proxy.connect() as leaver:
+            leaver.value("WATCH", "k1")
+        client.value("WATCH", "k1")
+        rival.value("INCR", "k1")
+        assert transact(client, ("GET", "k1")) == ABORTED
+        assert transact(client, ("GET", "k1")) != ABORTED
+    assert int(direct.info()["total_connections_received"]) - before < 10
+
+
+def test_a_watch_whose_link_broke_fails(lab):
+    cluster = lab.start_cluster(groups=1)
+    client = cluster.start_proxy().connect()
+    client.value("WATCH", "k1")
+    cluster.servers[0].value("CLIENT", "KILL", "TYPE", "normal")
+    reply = transact(client, ("SET", "k1", 1))
+    assert reply == ABORTED or resp.is_error(reply)
+    assert cluster.stored() == set()
+
+
+def test_wait_covers_the_masters_that_the_client_wrote_to(lab):
+    cluster = lab.start_cluster(repl_diskless_sync_delay=0)
+    replica = lab.server(replicaof=cluster.servers[0].address.replace(":", " ")).start()
+    client, (safe, alone) = cluster.start_proxy().connect(), cluster.key_on_each()
+    transact(client, ("SET", safe, 1))
+    assert client.value("WAIT", 1, 0) == 1
+    assert replica.stored() == {cluster.place(safe)[1:]}
+    replica.freeze()
+    client.value("SET", safe, 2)
+    assert client.value("WAIT", 1, 50) == 0
+    replica.thaw()
+    assert client.value("WAIT", 1, 0) == 1
+    client.value("SET", alone, 1)
+    assert client.value("WAIT", 1, 50) == 0
