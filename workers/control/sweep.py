@@ -2,11 +2,11 @@
 
 import asyncio
 import time
-from collections import Counter
+from collections import Counter, deque
 from typing import Self
 
 from core.key_move import BATCH_KEYS, KeyMove, await_replicas
-from core.plans import Transfer, under_way
+from core.plans import Transfer
 from core.slots import key_slot
 from workers.control.cluster import Cluster
 from workers.control.errors import Refused
@@ -29,6 +29,7 @@ class Sweep:
         self._progress = progress
         self._layout = cluster.state.topology.layout
         self._job = cluster.state.job
+        self._ranges = cluster.state.topology.ranges
         self._source = cluster.servers.connect(transfer.source, _BATCH_SECONDS)
         self._target = cluster.servers.connect(transfer.target, _BATCH_SECONDS)
         self._due = time.monotonic()  # of the next batch, under a rate limit
@@ -48,14 +49,15 @@ class Sweep:
         sizes = await occupied(self._source, self._layout, transfer.slots)
         progress.begin(transfer, sum(sizes.values()))
         moved: Counter[int] = Counter()
-        unreported = list(transfer.slots)
+        unreported = deque(transfer.slots)
         async for page in pages(self._source, self._layout, transfer.slots):
             await self._move(page)
             if self._layout.has_client_databases:
                 moved.update(map(key_slot, page.keys))
             elif page.is_last:
-                for slot in [slot for slot in unreported if slot <= page.database]:
-                    progress.say(slot_line(unreported.pop(0), sizes.get(slot, 0)))
+                while unreported and unreported[0] <= page.database:
+                    slot = unreported.popleft()
+                    progress.say(slot_line(slot, sizes.get(slot, 0)))
         await self._close_source(run_id)
         for slot in unreported:
             progress.say(slot_line(slot, moved[slot]))
@@ -103,7 +105,7 @@ class Sweep:
         state = self._cluster.state
         if not (state.job and self._job and state.job.goal == self._job.goal):
             raise Replan
-        if self._transfer not in under_way(state.topology.ranges):
+        if state.topology.ranges != self._ranges:
             raise Replan
 
     def _key_move(self) -> KeyMove:
