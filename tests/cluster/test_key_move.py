@@ -26,9 +26,9 @@ def target(lab):
 
 def move(source, target, keys, on_long=lambda seconds: None):
     async def run():
-        servers = Servers(PASSWORD, lambda: None)
+        servers = Servers(PASSWORD, None, lambda: None)
         with servers.connect(source.address, 30) as giver, servers.connect(target.address) as taker:
-            mover = KeyMove(giver.call, taker.call, target.address, False, PASSWORD, on_long)
+            mover = KeyMove(giver.call, taker.call, target.address, 0, PASSWORD, on_long)
             return await mover.move(0, keys)
 
     return asyncio.run(run())
@@ -62,10 +62,14 @@ def test_a_copy_that_timed_out_can_never_arrive(lab, source, target, meanwhile):
     if meanwhile == "the key expires":
         source.value("PEXPIRE", "k", 0)
 
-    assert move(source, wire, [b"k"]) == (meanwhile != "the key expires")
+    copies = move(source, wire, [b"k"])
+    assert copies == (meanwhile != "the key expires")
     target.value("DEL", "k")
     wire.release()
-    wait_until(lambda: target.info("clients")["connected_clients"] in "12", "it has read all")
+    wait_until(  # ours is left, and the one that the source keeps after a copy
+        lambda: int(target.info("clients")["connected_clients"]) == 1 + copies,
+        "the stale connection has ended",
+    )
     assert target.stored() == source.stored() == set()
 
 
