@@ -14,6 +14,7 @@ PROTOCOL = 1
 PROXY_GREETING = b":proxy"
 PULSE_SECONDS = 0.5
 SILENCE_SECONDS = 3.0  # after which a link counts as broken
+MASTER_SECONDS = 20.0  # a worker's patience with its master, which is silent while it re-executes
 MAX_MESSAGE = 64 * 2**20
 
 

@@ -98,7 +98,7 @@ SAVED_AS = {
     "document marks": f"---\n{GO_FILE}---\n",
     "nulls": GO_FILE.replace('[""]', "~").replace('""', "null"),
     "empty values": GO_FILE.replace('[""]', "").replace('""', "") + "  workers:\n  layout: ''\n",
-    "config server keys": GO_FILE + "  etcd: [a:1]\n  zones: {a: [b]}\n  http_addr: :80\n",
+    "config server keys": GO_FILE + "  etcd: [a:1]\n  migrate_rate: 5\n  http_addr: :80\n",
 }
 
 

@@ -1,6 +1,7 @@
 """Outgoing connections of the config server, with TLS where the settings ask for it."""
 
 import asyncio
+import contextlib
 import ssl
 
 from core.address import split_address
@@ -22,8 +23,24 @@ async def dial_peer(address: str, tls: ssl.SSLContext | None) -> Streams:
             writer.write(STARTTLS)
             if await reader.readline() != STARTTLS_REPLY:
                 raise OSError(f"{address} does not offer TLS; set control_tls there too")
-            await writer.start_tls(tls, server_hostname=host)
+            await start_tls(reader, writer, tls, host)
         except BaseException:
             writer.transport.abort()
             raise
     return reader, writer
+
+
+async def start_tls(
+    reader: asyncio.StreamReader,
+    writer: asyncio.StreamWriter,
+    tls: ssl.SSLContext,
+    host: str | None = None,
+) -> None:
+    """Plain text that the reader already holds would pass for protected, so it is a fault."""
+    assert isinstance(writer.transport, asyncio.Transport)
+    writer.transport.pause_reading()
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(0):
+            await reader.read(1)
+        raise ConnectionError("it sent plain text in place of the TLS handshake")
+    await writer.start_tls(tls, server_hostname=host)

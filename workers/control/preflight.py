@@ -61,7 +61,8 @@ async def check_copying(cluster: Cluster, source: str, target: str) -> None:
                 raise Refused(
                     f"{target} cannot read the payloads of {source}, whose RDB version is newer"
                 ) from None
-            raise Refused(f"{source} {str(error).removeprefix('ERR ')}") from None
+            hint = "; with TLS it needs `tls-cluster yes`" * cluster.settings.backend_tls
+            raise Refused(f"{source} {str(error).removeprefix('ERR ')}{hint}") from None
         if not await taker.call(*in_database(0, "DEL", probe)):
             raise Refused(f"for {source}, the address {target} leads to another server")
 

@@ -19,6 +19,7 @@ from core.control import MAX_MESSAGE, PROXY_GREETING, PULSE_SECONDS, Beat, Refus
 from core.settings import ConfigServerSettings, SettingsError, load_config_server_settings
 from core.version import VERSION
 from workers import logs, systemd
+from workers.control.dialing import start_tls
 from workers.control.errors import NotLeading
 from workers.control.leader import Leader
 from workers.control.notifier import Notifier
@@ -159,7 +160,7 @@ class ConfigServer:
         start = await _read_greeting(reader)
         if start == STARTTLS and self._tls is not None:
             writer.write(STARTTLS_REPLY)
-            await writer.start_tls(self._tls)
+            await start_tls(reader, writer, self._tls)
             start = await _read_greeting(reader)
         elif self._tls is not None and (
             start in _GREETINGS or not is_loopback(writer.get_extra_info("peername")[0])

@@ -13,6 +13,7 @@ from workers.process import resident_bytes
 from workers.proxy.board import Board, Counter
 from workers.proxy.books import Books, Entry
 from workers.proxy.relay import Relay
+from workers.proxy.workforce import Hand
 
 _COUNTERS = {
     "connections_accepted": Counter.ACCEPTED,
@@ -28,10 +29,11 @@ _FRESH_SECONDS = 0.3
 
 
 class Bookkeeper:
-    def __init__(self, books: Books, board: Board, relay: Relay) -> None:
+    def __init__(self, books: Books, board: Board, relay: Relay, hands: list[Hand]) -> None:
         self.books = books
         self._board = board
         self._relay = relay
+        self._hands = hands
         relay.worker_topics |= {"entry": self._enter, "slowlog": self._slowlog}
         relay.uplink_topics |= {
             "report": self._report,
@@ -54,7 +56,7 @@ class Bookkeeper:
         counters["cpu_seconds"] = counters.get("cpu_seconds", 0) + time.process_time()
         gauges: dict[str, float] = {"memory_bytes": resident_bytes()}
         in_flight = Tally(dict.fromkeys(routes.topology.masters if routes else (), 0))
-        for entry in books.latest.values():
+        for entry in filter(None, (books.latest.get(hand.row) for hand in self._hands)):
             gauges |= {name: gauges.get(name, 0) + value for name, value in entry.gauges.items()}
             in_flight.update(entry.in_flight)
         return ProxyReport(

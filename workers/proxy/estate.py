@@ -1,7 +1,6 @@
 """What a master leaves to the code that it re-executes as, and how that code is tried first."""
 
 import os
-import signal
 import subprocess
 import sys
 from typing import NoReturn
@@ -14,7 +13,7 @@ from workers.errors import StartupError
 from workers.proxy.books import Books
 from workers.proxy.loop import Loop
 from workers.proxy.tasks import sleep
-from workers.proxy.workforce import MASTER_SIGNALS, Hand
+from workers.proxy.workforce import Hand
 
 FORMAT = 1  # of this and of `Luggage`. A release must read the previous one's
 _VARIABLE = "REDISPROXY_ESTATE"
@@ -87,7 +86,8 @@ async def passes_trial(loop: Loop, estate: Estate) -> str:
                 return ""
             if trial.returncode is not None:
                 lines = os.pread(complaints, 2**20, 0).decode(errors="replace").strip().splitlines()
-                return lines[-1] if lines else f"it ended with status {trial.returncode}"
+                last_words = "; ".join(line.strip() for line in lines[-3:])
+                return last_words or f"it ended with status {trial.returncode}"
             await sleep(loop, 0.01)
         trial.kill()
         trial.wait()
@@ -102,15 +102,12 @@ async def passes_trial(loop: Loop, estate: Estate) -> str:
 def bequeath(estate: Estate) -> NoReturn:
     """Become the installed code. Raises OSError if that cannot be executed."""
     will, command = _written(estate), _command()
-    # Blocked signals wait through exec, where they would otherwise meet their default action.
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, MASTER_SIGNALS)
     try:
         for descriptor in (will, *estate.descriptors):
             os.set_inheritable(descriptor, True)
         os.execve(command[0], command, {**os.environ, _VARIABLE: str(will)})
     finally:
         os.close(will)
-        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 def _written(estate: Estate) -> int:

@@ -7,10 +7,11 @@ import signal
 import socket
 import time
 from collections.abc import Callable, Coroutine
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import msgspec
+from msgspec.structs import replace
 from setproctitle import setproctitle
 
 from core.address import is_loopback, split_address
@@ -28,14 +29,15 @@ from workers.proxy.listeners import Listeners, listen_on
 from workers.proxy.loop import Loop
 from workers.proxy.relay import Relay
 from workers.proxy.scrape import Scrapes
-from workers.proxy.services import Identity, Services
 from workers.proxy.signals import watch_signals
-from workers.proxy.tasks import Task, any_of
-from workers.proxy.worker import Worker
-from workers.proxy.workforce import Hand, Workforce
+from workers.proxy.tasks import Task, any_of, sleep
+from workers.proxy.workforce import MASTER_SIGNALS, Hand, Workforce
 
 log = logging.getLogger(__name__)
 
+Loader = Callable[[ProxySettings], tuple[ProxySettings, Contexts]]  # is given the running ones
+
+_SETTLE_SECONDS = 3.0
 _SPARE_DESCRIPTORS = 256
 _FIXED_SETTINGS = ("addr", "tls_addr", "metrics_addr", "announce_addr")
 
@@ -43,11 +45,10 @@ _FIXED_SETTINGS = ("addr", "tls_addr", "metrics_addr", "announce_addr")
 def serve(config_path: Path) -> int:
     estate = inherit()
     if estate is not None and estate.is_trial:
-        _try_out(*_load(config_path, estate.settings))
-        return 0
+        return _rehearse(config_path, estate)
     if estate is None:
         estate = _found(load_proxy_settings(config_path))
-    return Master(config_path, estate).run()
+    return Master(partial(_load, config_path), estate).run()
 
 
 def _found(settings: ProxySettings) -> Estate:
@@ -82,17 +83,26 @@ def _load(config_path: Path, running: ProxySettings) -> tuple[ProxySettings, Con
     return settings, Contexts(settings)
 
 
-def _try_out(settings: ProxySettings, contexts: Contexts) -> None:
-    logs.configure(settings.log_level, settings.log_file, "proxy")
-    identity = Identity(0, 0, time.monotonic())
-    Worker(
-        Services(settings, contexts, Board(Board.create()), identity, socket.socketpair()[0]), []
+def _rehearse(config_path: Path, estate: Estate) -> int:
+    """Start and stop a master and a worker that have no listeners, servers or config servers."""
+    settings, contexts = _load(config_path, estate.settings)
+    logs.configure(settings.log_level, settings.log_file, "proxy")  # only to see that it opens
+    settings = replace(settings, workers=1, cfg_servers=(), groups=(), log_level=1, log_file="")
+    estate = replace(
+        estate,
+        settings=settings,
+        board=Board.create(),
+        listeners=[],
+        tls_listeners=[],
+        scrape_listener=None,
+        routes=None,
     )
+    return Master(lambda _: (settings, contexts), estate).run()
 
 
 class Master:
-    def __init__(self, config_path: Path, estate: Estate) -> None:
-        self._config_path = config_path
+    def __init__(self, load: Loader, estate: Estate) -> None:
+        self._load = load
         self._estate = estate
         self._loop = loop = Loop()
         board = Board(estate.board)
@@ -103,9 +113,9 @@ class Master:
             )
         )
         self._relay = Relay(loop, estate.settings, board, estate.instance, estate.routes)
-        self._bookkeeper = Bookkeeper(estate.books, board, self._relay)
         self._workforce = Workforce(loop, board, self._relay, self._listeners, estate.started)
         self._workforce.on_exit = self._on_worker_exit
+        self._bookkeeper = Bookkeeper(estate.books, board, self._relay, self._workforce.hands)
         self._orders: list[Callable[[], Coroutine[Any, Any, None]]] = []  # the first is under way
         self._stopping = False
         self._status = 0
@@ -124,8 +134,8 @@ class Master:
         settings = self._relay.settings
         with contextlib.suppress(StartupError):  # after an exec, the old workers must live on
             logs.configure(settings.log_level, settings.log_file, "proxy")
-            self._relay.use(settings, Contexts(settings))
-        setproctitle(f"redisproxy: master {settings.addr}")
+        role = "trial" if self._estate.is_trial else "master"
+        setproctitle(f"redisproxy: {role} {settings.addr}")
         handlers = {
             signal.SIGCHLD: self._workforce.reap,
             signal.SIGTERM: self.stop,
@@ -134,7 +144,7 @@ class Master:
             signal.SIGUSR2: lambda: self._order(self.upgrade),
         }
         watch_signals(self._loop, handlers)
-        self._order(self.reload)
+        self._order(self.reload if self._workforce.hands else self._start)
         self._loop.every(0.5, logs.rotate_if_due)
         self._loop.every(0.5, systemd.feed_watchdog)
         self._loop.run()
@@ -143,26 +153,16 @@ class Master:
 
     async def reload(self) -> None:
         """New workers start with the settings as they are now, and take over the clients."""
-        running, is_first = self._relay.settings, not self._workforce.hands
-        if not is_first:
-            systemd.notify_reloading()
+        running = self._relay.settings
+        systemd.notify_reloading()
         try:
-            settings, contexts = _load(self._config_path, running)
-            logs.configure(settings.log_level, settings.log_file, "proxy")
-            _warn_of_risks(settings)
-            if not await self._workforce.renew(settings, contexts):
-                raise StartupError("the new workers did not start")
-            log.log(logs.NOTICE, "redisproxy %s (%s) listens on %s with %d workers",
-                    VERSION, build_kind(), settings.addr, settings.workers)  # fmt: skip
+            await self._renew_workers()
         except (SettingsError, StartupError) as error:
             with contextlib.suppress(StartupError):
                 logs.configure(running.log_level, running.log_file, "proxy")
-            if is_first and not self._stopping:
-                log.critical("%s", error)
-                self._status = 1
-                self.stop()
-            elif not self._stopping:
-                log.error("going on with the old workers and settings: %s", error)
+            with contextlib.suppress(StartupError):  # after an exec there is no uplink yet
+                self._relay.use(running, self._workforce.contexts or Contexts(running))
+            log.error("going on with the old workers and settings: %s", error)
         if not self._stopping:
             systemd.notify("READY=1")
 
@@ -170,15 +170,14 @@ class Master:
         """Become the installed code, if that starts. Its first act is to reload."""
         systemd.notify_reloading()
         problem = await passes_trial(self._loop, self._make_estate(with_workers=False))
-        if not (problem or self._stopping):
-            log.log(logs.NOTICE, "upgrading")
-            estate = self._make_estate(with_workers=True)
+        if not problem:
+            # Blocked signals wait through exec, where they would otherwise be lost or fatal.
+            signal.pthread_sigmask(signal.SIG_BLOCK, MASTER_SIGNALS)
             try:
-                bequeath(estate)
-            except OSError as error:
-                problem = str(error)
-                for worker in estate.workers:
-                    self._workforce.channels[worker.hand.pid].resume(b"", worker.unsent)
+                await self._settle()
+                problem = "" if self._stopping else self._exec()
+            finally:
+                signal.pthread_sigmask(signal.SIG_UNBLOCK, MASTER_SIGNALS)
         if not self._stopping:
             log.error("going on with the old code: %s", problem)
             systemd.notify("READY=1")
@@ -190,6 +189,51 @@ class Master:
             self._listeners.shrink_to(0)
             self._workforce.stop()
             self._end_if_done()
+
+    async def _start(self) -> None:
+        try:
+            await self._renew_workers()
+        except Exception as error:
+            is_foreseen = isinstance(error, SettingsError | StartupError)
+            log.critical("%s", error, exc_info=not is_foreseen)
+            self._status = 1
+            self.stop()
+        if self._estate.is_trial:
+            self.stop()
+        elif not self._stopping:
+            systemd.notify("READY=1")
+
+    async def _renew_workers(self) -> None:
+        settings, contexts = self._load(self._relay.settings)
+        logs.configure(settings.log_level, settings.log_file, "proxy")
+        _warn_of_risks(settings)
+        if await self._workforce.renew(settings, contexts):
+            log.log(logs.NOTICE, "redisproxy %s (%s) listens on %s with %d workers",
+                    VERSION, build_kind(), settings.addr, settings.workers)  # fmt: skip
+        elif not self._stopping:
+            raise StartupError("the new workers did not start")
+
+    async def _settle(self) -> None:
+        """Wait for a moment at which nobody waits for this process's memory."""
+        deadline = time.monotonic() + _SETTLE_SECONDS
+        while time.monotonic() < deadline:
+            await sleep(self._loop, 0.001)  # what has arrived, a signal too, is acted on first
+            self._workforce.reap()
+            if not (self._relay.open_questions or self._workforce.has_unburied()):
+                return
+
+    def _exec(self) -> str:
+        """Returns only if it fails, with the reason."""
+        log.log(logs.NOTICE, "upgrading")
+        if self.upgrade in self._orders[1:]:
+            os.kill(os.getpid(), signal.SIGUSR2)
+        estate = self._make_estate(with_workers=True)
+        try:
+            bequeath(estate)
+        except OSError as error:
+            for worker in estate.workers:
+                self._workforce.channels[worker.hand.pid].resume(b"", worker.unsent)
+            return str(error)
 
     def _order(self, action: Callable[[], Coroutine[Any, Any, None]]) -> None:
         """One at a time. A signal that is already waiting is not queued again."""
@@ -204,9 +248,7 @@ class Master:
             self._orders.pop(0)
 
     def _on_worker_exit(self, hand: Hand) -> None:
-        books = self._bookkeeper.books
-        books.count("worker_deaths", hand.current)
-        self._loop.later(0.1, lambda: books.latest.pop(hand.row, None))  # after its last entry
+        self._bookkeeper.books.count("worker_deaths", hand.current)
         self._end_if_done()
 
     def _end_if_done(self) -> None:
@@ -215,7 +257,7 @@ class Master:
 
     def _make_estate(self, with_workers: bool) -> Estate:
         channels = ((hand, self._workforce.channels[hand.pid]) for hand in self._workforce.hands)
-        return msgspec.structs.replace(
+        return replace(
             self._estate,
             settings=self._relay.settings,
             listeners=[sock.fileno() for sock in self._listeners.plain],
@@ -241,6 +283,7 @@ class Master:
 def _warn_of_risks(settings: ProxySettings) -> None:
     if settings.max_clients + _SPARE_DESCRIPTORS > (file_limit := raise_file_limit()):
         log.warning("the limit of %d open files may not be enough for max_clients", file_limit)
-    for address in filter(None, (settings.addr, settings.tls_addr)):
+    unguarded = (settings.addr, "" if settings.tls_verify_clients else settings.tls_addr)
+    for address in filter(None, unguarded):
         if not settings.accounts and not is_loopback(split_address(address)[0]):
             log.warning("%s is open beyond loopback with no password; set `password`", address)

@@ -38,6 +38,7 @@ class Relay:
         self._traffic: dict[int, Traffic] = {}
         self._busy_until: dict[str, float] = {}
         self.shelf = ScriptShelf()
+        self.open_questions = 0  # somebody waits for each, and an exec would forget it
         self.worker_topics: Topics = {
             "busy": self._note_busy,
             "ask workers": self._ask_workers,
@@ -66,7 +67,7 @@ class Relay:
 
     def routes_under(self, settings: ProxySettings) -> Routes | None:
         """What a new worker starts with."""
-        if settings.cfg_servers:
+        if settings.cfg_servers or not settings.groups:
             return self.uplink.routes
         return Routes(0, 0, Topology(0, settings.layout, settings.groups))
 
@@ -108,8 +109,12 @@ class Relay:
         self.uplink.pulse(self._board.total(Counter.CLIENTS), traffic)
 
     async def ask_workers(self, topic: str, detail: Any, seconds: float) -> list[Any]:
-        asks = [Task(self._loop, channel.ask(topic, detail, seconds)) for channel in self._votes]
-        return [await answer for answer in asks]
+        """None for a worker that is silent, and nothing for one that has ended."""
+        asks = {each: Task(self._loop, each.ask(topic, detail, seconds)) for each in self._votes}
+        self.open_questions += 1
+        answers = {channel: await answer for channel, answer in asks.items()}
+        self.open_questions -= 1
+        return [value for each, value in answers.items() if value is not None or not each.closed]
 
     async def _ask_workers(self, question: Any) -> list[Any]:
         topic, detail = question
@@ -118,7 +123,10 @@ class Relay:
     async def _ask_proxies(self, topic: str, detail: Any) -> list[Any]:
         """All of them, through the config server; none while that is away."""
         leader = self.uplink.leader
-        return (leader and await leader.ask("ask proxies", [topic, detail], _ASK_SECONDS)) or []
+        self.open_questions += 1
+        answers = leader and await leader.ask("ask proxies", [topic, detail], _ASK_SECONDS)
+        self.open_questions -= 1
+        return answers or []
 
     async def _shelve_script(self, body: Any) -> None:
         self.shelf.put(body)

@@ -15,12 +15,14 @@ from workers.proxy.client import Client
 from workers.proxy.commands.clients import peer_name
 from workers.proxy.loop import SECOND
 from workers.proxy.meter import NEVER, SAMPLE_ONE_IN
+from workers.proxy.request import INTERNAL
 from workers.proxy.services import Services
 
 _MAX_WORDS = 32
 _MAX_FRAME = 2**20  # a longer request is not taken apart just to be shown
 _MAX_SAMPLED_KEYS = 2000
 _MAX_KEY = 512
+_MAX_SLOW = 128  # between two reports
 _WITH_SECRETS = ("auth", "hello", "acl", "config|set", "migrate")
 
 
@@ -65,7 +67,7 @@ class Reporter:
     def _note_slow(self, client: object, command: Command, frame: bytes, microseconds: int) -> None:
         assert isinstance(client, Client)
         words = [command.name.upper().replace("|", " ")]
-        if command.name.startswith(_WITH_SECRETS):
+        if command is INTERNAL or command.name.startswith(_WITH_SECRETS):  # AUTH may be mistyped
             words.append("(redacted)")
         elif len(frame) > _MAX_FRAME:
             words.append(f"... ({len(frame)} bytes)")
@@ -76,7 +78,7 @@ class Reporter:
                 words[-1] = f"... ({len(args) - _MAX_WORDS + 1} more arguments)"
         name = shown(client.session.name)
         self._slow.append(SlowRequest(0, time.time(), microseconds, words, peer_name(client), name))
-        if len(self._slow) >= min(self._proxy.settings.slowlog_length, 128):
+        if len(self._slow) >= _MAX_SLOW:
             self._meter.slow_after = NEVER  # when everything is slow, listing it makes it slower
 
     def _note_sample(self, command: Command, frame: bytes) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from core.control import Ask
+from core.control import MASTER_SECONDS, Ask
 from core.resp import checked, decode, pack
 from core.script_keys import ScriptUse
 from workers.proxy.channel import Channel, Topics
@@ -10,7 +10,6 @@ from workers.proxy.router import Router
 from workers.proxy.script_shelf import MAX_SCRIPT, as_bytes, as_text
 
 _MAX_KNOWN = 10_000
-_ASK_SECONDS = 2.0
 
 
 class Scripts:
@@ -30,7 +29,7 @@ class Scripts:
             self._master.tell(Ask(0, "shelve script", as_text(body)))
 
     async def body(self, sha: bytes) -> bytes | None:
-        found = await self._master.ask("find script", as_text(sha[:64]), _ASK_SECONDS)
+        found = await self._master.ask("find script", as_text(sha[:64]), MASTER_SECONDS)
         return None if found is None else as_bytes(found)
 
     def is_loaded(self, sha: bytes, address: str) -> bool:
@@ -49,7 +48,7 @@ class Scripts:
         return True
 
     async def forget_everywhere(self) -> None:
-        await self._master.ask("flush scripts", None, _ASK_SECONDS)
+        await self._master.ask("flush scripts", None, MASTER_SECONDS)
 
     async def _forget(self, detail: Any) -> None:
         self.uses.clear()

@@ -16,9 +16,10 @@ from workers.proxy.commands.connection import release
 from workers.proxy.commands.dispatch import dispatch
 from workers.proxy.commands.parcels import keep_recovering
 from workers.proxy.door import Door
-from workers.proxy.handover import Reception, hand_over
+from workers.proxy.handover import Handover
 from workers.proxy.listeners import Listener
 from workers.proxy.loop import SECOND
+from workers.proxy.reception import Reception
 from workers.proxy.reporter import Reporter
 from workers.proxy.services import Services
 from workers.proxy.session import Session
@@ -99,7 +100,7 @@ class Worker(Host):
         """New workers have the listeners. Clients that cannot go to them may finish here."""
         self._proxy.is_first = False
         self._close_doors()
-        Task(self.loop, hand_over(self._proxy, receptions, self._reception))
+        Task(self.loop, Handover(self._proxy, receptions).run(self._reception.has_visitors))
         self.loop.later(self._proxy.settings.drain_timeout, self.stop)
 
     def _close_doors(self) -> None:
@@ -108,10 +109,8 @@ class Worker(Host):
         self.loop.every(0.02, self._end_if_done)
 
     def _end_if_done(self) -> None:
-        is_expecting = self._reception.has_visitors() or any(
-            door.handshakes for door in self._doors
-        )
-        if not (self._proxy.clients or is_expecting):
+        has_clients = self._proxy.clients or any(door.handshakes for door in self._doors)
+        if not (has_clients or self._reception.has_visitors()):
             self.loop.stop()
 
     def _publish_counts(self) -> None:

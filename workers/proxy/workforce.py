@@ -65,7 +65,7 @@ class Workforce:
                 recruits.append(self._spawn(number, settings, contexts))
         except OSError as error:
             log.error("cannot start a worker: %s", error.strerror or error)
-        asks = [Task(self._loop, self._ask(hand, "reception", None)) for hand in recruits]
+        asks = [self._ask(hand, "reception", None) for hand in recruits]
         receptions = [await answer for answer in asks]
         if len(recruits) < settings.workers or None in receptions or self._stopping:
             self.signal(signal.SIGTERM, recruits)
@@ -73,12 +73,12 @@ class Workforce:
             return False
         self.contexts = contexts
         self._relay.use(settings, contexts)
+        retiring = [self._ask(hand, "retire", receptions) for hand in self.hands if hand.current]
         for hand in self.hands:
-            if hand.current:
-                turn = hand.number % len(receptions)
-                Task(self._loop, self._ask(hand, "retire", receptions[turn:] + receptions[:turn]))
             hand.current = hand in recruits
         self._fill_posts()
+        for answer in retiring:  # or the next renewal could end the recruits before they are called
+            await answer
         return True
 
     def reap(self) -> None:
@@ -92,6 +92,10 @@ class Workforce:
                 if hand.current:
                     self._replace(hand, os.waitstatus_to_exitcode(status))
                 self.on_exit(hand)
+
+    def has_unburied(self) -> bool:
+        """Whether a worker has hung up, and is yet to be reaped."""
+        return any(channel.closed for channel in self.channels.values())
 
     def stop(self) -> None:
         self._stopping = True
@@ -120,9 +124,8 @@ class Workforce:
             log.error("cannot start a worker: %s", error)
             self._loop.later(_CRASH_LOOP_SECONDS, self._fill_posts)
 
-    async def _ask(self, hand: Hand, topic: str, detail: object) -> object:
-        channel = self.channels.get(hand.pid)
-        return channel and await channel.ask(topic, detail, _START_SECONDS)
+    def _ask(self, hand: Hand, topic: str, detail: object) -> Task[object]:
+        return Task(self._loop, self.channels[hand.pid].ask(topic, detail, _START_SECONDS))
 
     def _spawn(self, number: int, settings: ProxySettings, contexts: Contexts) -> Hand:
         row = min(set(range(ROWS)) - {hand.row for hand in self.hands}, default=None)

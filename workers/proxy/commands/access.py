@@ -10,16 +10,26 @@ from workers.proxy.commands.call import Call
 
 # These show or affect other clients, or the servers.
 _OPERATORS_ONLY = ("client|list", "client|kill", "slowlog", "script|flush", "function", "pubsub")
-_FOR_ANYONE = ("function|list", "function|help", "pubsub|numpat", "pubsub|help")
+_FOR_ANYONE = ("function|list", "function|help")
 _ON_ALL_KEYS = ("keys", "randomkey", "dbsize", "flushdb", "flushall")
+# To refuse one of these would change the meaning of the commands pipelined behind it.
+_UNRATED = ("multi", "exec", "discard", "unwatch", "select")
 
 
 def require_access(call: Call, user: User) -> None:
-    if user.rate and not call.proxy.board.take_turn(
-        call.proxy.row, call.proxy.rate_cells[user.name], user.rate, int(time.monotonic())
+    if (
+        user.rate
+        and call.command.name not in _UNRATED
+        and not call.proxy.board.take_turn(
+            call.proxy.row, call.proxy.rate_cells[user.name], user.rate, int(time.monotonic())
+        )
     ):
         raise ReplyError(f"ERR user {user.name} is over its rate of {user.rate} requests a second")
-    if not user.is_restricted:
+    require_permission(call, user)
+
+
+def require_permission(call: Call, user: User | None) -> None:
+    if user is None or not user.is_restricted:
         return
     if _is_off_limits(call, user):
         raise ReplyError(
@@ -27,8 +37,13 @@ def require_access(call: Call, user: User) -> None:
         )
     if not all(map(user.may_name, _keys(call))):
         raise ReplyError("NOPERM No permissions to access a key")
-    if not all(map(user.may_name, _channels(call))):
+    if not all(may_hear(user, name, call.command.name == "psubscribe") for name in _channels(call)):
         raise ReplyError("NOPERM No permissions to access a channel")
+
+
+def may_hear(user: User, name: bytes, is_pattern: bool) -> bool:
+    """Of a pattern, only what comes before its first wildcard counts."""
+    return user.may_name(re.split(rb"[*?[\\]", name, maxsplit=1)[0] if is_pattern else name)
 
 
 def _is_off_limits(call: Call, user: User) -> bool:
@@ -54,10 +69,6 @@ def _keys(call: Call) -> list[bytes]:
 
 
 def _channels(call: Call) -> list[bytes]:
-    """For a pattern, what comes before its first wildcard."""
-    name = call.command.name
-    if name == "psubscribe":
-        return [re.split(rb"[*?[\\]", pattern, maxsplit=1)[0] for pattern in call.args[1:]]
-    if name.endswith("publish"):
+    if call.command.name.endswith("publish"):
         return call.args[1:2]
     return call.args[1:] if call.command.how == "subscribe" else []

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from core.address import join_address
+from core.control import MASTER_SECONDS
 from core.resp import OK, ReplyError, integer, parse_integer, text, verbatim
 from core.users import DEFAULT_USER
 from workers.proxy.client import Client
@@ -13,7 +14,6 @@ from workers.proxy.services import Services
 
 Filter = dict[str, list[str]]  # for some fields, the values that a client must have one of
 
-_ASK_SECONDS = 3.0
 _TYPES = ("normal", "pubsub", "master", "replica", "slave")
 
 
@@ -79,7 +79,7 @@ async def client_kill(call: Call) -> bytes:
 
 
 async def _ask_workers(call: Call, topic: str, detail: Any) -> list[Any]:
-    answers = await call.proxy.steering.channel.ask("ask workers", [topic, detail], _ASK_SECONDS)
+    answers = await call.proxy.steering.channel.ask("ask workers", [topic, detail], MASTER_SECONDS)
     if answers is None or None in answers:
         raise ReplyError("ERR a worker of the proxy does not answer")
     return list(answers)

@@ -9,7 +9,7 @@ from core.request_reader import arguments
 from core.resp import ReplyError, decode, pack
 from workers.proxy.client import Client
 from workers.proxy.commands import blocking, clients, info, pubsub, scan, slowlog  # noqa: F401 - handlers
-from workers.proxy.commands.access import require_access
+from workers.proxy.commands.access import require_access, require_permission
 from workers.proxy.commands.call import Call, Outcome, Steps, handler_for
 from workers.proxy.commands.transactions import CONTROLS, Transaction, enqueue, rejected
 from workers.proxy.request import INTERNAL
@@ -61,6 +61,7 @@ def replay(proxy: Services, client: Client, frames: list[bytes], doomed: bool) -
             with contextlib.suppress(ReplyError), _Dooming(client, args):
                 command = proxy.table.find(args) or await _learn(proxy, client, args)
                 call = Call(proxy, client, command, args, frame, client.session.database)
+                require_permission(call, client.session.user)  # it may have changed
                 enqueue(call, transaction)
         return b""
 

@@ -46,6 +46,8 @@ async def config_get(call: Call) -> bytes:
             "ERR command 'config|get' is refused by the proxy for this setting:"
             f" {REASONS['admin']}; allow_commands can permit it"
         )
+    if not harmless and call.session.user is not None and call.session.user.is_restricted:
+        raise ReplyError("NOPERM No permissions to read this setting")  # such as requirepass
     return await ask_any(call)
 
 
