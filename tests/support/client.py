@@ -8,9 +8,11 @@ from tests.support.waiting import PATIENCE
 
 
 class Client:
-    def __init__(self, port, host=HOST):
+    def __init__(self, port, host=HOST, tls=None):
         self.socket = socket.create_connection((host, port), timeout=PATIENCE)
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if tls is not None:
+            self.socket = tls.wrap_socket(self.socket, server_hostname=host)
         self.stream = self.socket.makefile("rb")
 
     def __enter__(self):

@@ -1,5 +1,8 @@
 """A real `redisproxy proxy-server`: a master and its workers."""
 
+import re
+import signal
+
 import psutil
 import yaml
 
@@ -16,12 +19,29 @@ class Proxy(Service):
 
     def __init__(self, directory, port=None, program=processes.REDISPROXY, **settings):
         super().__init__(directory, port)
-        settings = {"addr": self.address, "workers": 1} | settings
-        self.settings = {name: value for name, value in settings.items() if value is not None}
-        self.password = settings.get("password")
+        self.settings = {"addr": self.address, "workers": 1}
         self.program = program
         self.config_file = directory / "proxy.yml"
+        self.configure(**settings)
+
+    def configure(self, **settings):
+        """Change its file, which it reads at its next start or `renew`."""
+        merged = self.settings | settings
+        self.settings = {name: value for name, value in merged.items() if value is not None}
+        self.password = self.settings.get("password")
         self.config_file.write_text(yaml.safe_dump({"log_file": "", "cluster": self.settings}))
+
+    def renew(self, number=signal.SIGUSR2, drained=True):
+        """Upgrade or reload. Wait until new workers serve and, if `drained`, the old have ended."""
+        self.wait_for_log("listens on")
+        old, logged = self.worker_pids, len(self.log)
+        self.process.send_signal(number)
+        wait_until(
+            lambda: re.search("listens on|going on with", self.log[logged:]), f"{self} has renewed"
+        )
+        assert "going on with" not in self.log[logged:]
+        if drained:
+            wait_until(lambda: not any(map(psutil.pid_exists, old)), "the old workers have ended")
 
     def command(self):
         return [*self.program, "proxy-server", "-c", self.config_file]

@@ -1,6 +1,7 @@
 """A real Redis or Valkey server."""
 
 from tests.support import resp
+from tests.support.certificates import client_context
 from tests.support.ports import HOST
 from tests.support.service import Service
 from tests.support.tools import server_binary
@@ -16,9 +17,11 @@ class Server(Service):
         self.binary = binary or server_binary()
         self.options = _DEFAULTS | options
         self.password = options.get("requirepass")
+        if "tls_cert_file" in options:
+            self.tls = client_context(options["tls_ca_cert_file"], options["tls_cert_file"])
 
     def command(self):
-        command = [self.binary, "--port", self.port]
+        command = [self.binary, "--port", *([0, "--tls-port"] if self.tls else []), self.port]
         for name, value in self.options.items():
             words = value.split() if name == "replicaof" else [value]
             command += ["--" + name.replace("_", "-"), *words]

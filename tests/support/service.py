@@ -10,6 +10,7 @@ class Service:
     """A subclass gives `command()` and `is_ready()`."""
 
     password = None
+    tls = None  # a client's context, if its port needs TLS
 
     def __init__(self, directory, port=None):
         self.directory = directory
@@ -71,7 +72,7 @@ class Service:
 
     def connect(self, protocol=2, login=True):
         """A new client, closed at the latest with this service."""
-        client = Client(self.port)
+        client = Client(self.port, tls=self.tls)
         self._clients.append(client)
         if login and self.password:
             assert client.call("AUTH", self.password) == resp.OK
