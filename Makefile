@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 HOT_PATH := $(shell sed -n 's/^    "\(.*\.py\)",$$/\1/p' setup.py)
 
-.PHONY: build run test lint bench bench-migration drill docs clean
+.PHONY: build run test lint bench bench-migration bench-upgrade drill docs clean
 
 build: .venv/built
 
@@ -30,6 +30,9 @@ bench: build
 
 bench-migration: build
 	$(BIN)/python -m loadtest.migration $(ARGS)
+
+bench-upgrade: build
+	$(BIN)/python -m loadtest.upgrade $(ARGS)
 
 drill: build
 	$(BIN)/python -m tests.drill $(ARGS)

@@ -46,6 +46,13 @@ def test_it_times_a_migration_idle_and_under_load():
     assert verdicts == ["db-per-slot", "flat"] * 2
 
 
+def test_it_times_an_upgrade_beside_no_upgrade():
+    done = bench("--busy", "2", "--idle", "5", "--rounds", "1", module="loadtest.upgrade")
+
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"^no upgrade .*\nupgrade .* (met|MISSED)$", done.stdout, re.MULTILINE)
+
+
 def test_a_missing_tool_is_named():
     done = bench(PATH="/nonexistent")
     assert done.returncode == 1
