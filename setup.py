@@ -16,6 +16,7 @@ HOT_PATH = [
     "core/request_reader.py",
     "core/slots.py",
     "workers/proxy/backend.py",
+    "workers/proxy/cache.py",
     "workers/proxy/channel.py",
     "workers/proxy/client.py",
     "workers/proxy/connection.py",

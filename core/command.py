@@ -1,9 +1,14 @@
 """What the proxy knows about one command. `commands.txt` explains the fields."""
 
 from enum import StrEnum
-from typing import final
+from typing import Final, final
 
 from mypy_extensions import i64
+
+_NEVER_TWICE_ALIKE: Final = (
+    *("ttl", "pttl", "xpending"),
+    *("srandmember", "hrandfield", "zrandmember"),
+)
 
 
 class Route(StrEnum):
@@ -33,6 +38,13 @@ class Command:
         self.route = route
         self.how = how
         self.is_split = route is Route.SPLIT
+        self.has_one_key = route is Route.KEY and keys == "1" and how == "-"
+        self.may_write = self.is_write or name == "exec"
+        # A cursor is good on one server only.
+        self.suits_replica = self.is_read and name != "touch" and not name.endswith("scan")
+        self.suits_cache = (
+            self.suits_replica and family != "learned" and name not in _NEVER_TWICE_ALIKE
+        )
         self.blacklisted = ""  # why it is refused by default
         self.refusal = ""  # the error that clients get under the present settings
         self.subcommands: dict[bytes, Command] = {}

@@ -100,8 +100,7 @@ class CommandTable:
             self._commands[parent].subcommands[child] = command
             return
         self._commands[parent] = command
-        one_key = command.route is Route.KEY and command.keys == "1" and command.how == "-"
-        if (one_key or command.is_split) and not command.refusal:
+        if (command.has_one_key or command.is_split) and not command.refusal:
             self.direct[parent] = self.direct[parent.upper()] = command
 
     def _refusal(self, command: Command) -> str:

@@ -40,6 +40,8 @@ class Routes(Message, frozen=True):
     held: tuple[tuple[int, int], ...] = ()  # inclusive ranges of slots
     log_level: int | None = None
     joining: tuple[str, ...] = ()  # masters that are about to get their first slots
+    switching_to: str = ""  # the other Redis, while a change of the mirror is prepared
+    zones: dict[str, str] = {}
 
     @property
     def held_slots(self) -> frozenset[int]:

@@ -11,6 +11,11 @@ COUNTERS = {
     "connections_rejected": "Client connections refused for max_clients.",
     "cross_group_commands": "Commands and transactions that ran on several groups.",
     "cpu_seconds": "CPU time of the proxy's processes.",
+    "mirror_written": "Writes that also reached the mirror's second side.",
+    "mirror_failed": "Writes that the second side refused, or did not answer.",
+    "mirror_dropped": "Writes that were never sent to the second side.",
+    "cache_hits": "Reads answered from the hot-key cache.",
+    "cache_misses": "Reads of cached prefixes that went to a server.",
     "worker_deaths": "Workers that ended without being told to.",
 }
 GAUGES = {
@@ -18,6 +23,7 @@ GAUGES = {
     "blocked_clients": "Clients in a blocking command.",
     "subscribers": "Clients with a subscription.",
     "waiting_requests": "Requests that wait for a held, full or moving slot.",
+    "mirror_queue_bytes": "Writes on their way to the mirror's second side.",
     "memory_bytes": "Resident memory of the proxy's processes.",
 }
 

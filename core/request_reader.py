@@ -53,6 +53,7 @@ class RequestReader:
         self.name_end: i64 = 0
         self.key_start: i64 = 0  # the first argument, if `count` is 2 or more
         self.key_end: i64 = 0
+        self.repeat = False  # set it to get the same frame again
         self.backlog_size: i64 = 0
         self._backlog: deque[bytes] | None = None  # chunks not yet scanned
         self._buffer = b""
@@ -72,6 +73,9 @@ class RequestReader:
         self.backlog_size += len(chunk)
 
     def next(self) -> bool:
+        if self.repeat:
+            self.repeat = False
+            return True
         while self._start >= len(self._buffer) or not self._scan():
             self._set_aside()
             backlog = self._backlog
@@ -87,9 +91,8 @@ class RequestReader:
 
     def unread(self) -> bytes:
         """Everything that was fed and has not come out as a frame."""
-        return b"".join(
-            [*(self._earlier or ()), self._buffer[self._start :], *(self._backlog or ())]
-        )
+        begun = [self.frame] if self.repeat else self._earlier or []
+        return b"".join([*begun, self._buffer[self._start :], *(self._backlog or ())])
 
     def _set_aside(self) -> None:
         """Drop the scanned part of the buffer, keeping what belongs to the current request."""
@@ -248,6 +251,15 @@ def argument_bounds(frame: bytes) -> list[int]:
         bounds.append(line_end + 2)
         bounds.append(at)
     return bounds
+
+
+def first_key(frame: bytes) -> bytes:
+    length, line_end = _read_length(frame, _read_length(frame, 1)[1] + 3)
+    at = line_end + 2 + length
+    if at + 2 == len(frame):
+        return b""
+    length, line_end = _read_length(frame, at + 3)
+    return frame[line_end + 2 : line_end + 2 + length]
 
 
 def arguments(frame: bytes) -> list[bytes]:

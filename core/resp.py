@@ -6,6 +6,8 @@ from typing import Any, Final
 
 import hiredis
 
+from core.address import join_address
+
 OK: Final = b"+OK\r\n"
 _INT64_RANGE: Final = range(-(2**63), 2**63)
 
@@ -127,3 +129,9 @@ def is_null(reply: bytes) -> bool:
 
 def glob_escaped(literal: bytes) -> bytes:
     return re.sub(rb"[][*?\\]", rb"\\\g<0>", literal)
+
+
+def attached_replicas(info: dict[str, str]) -> tuple[str, ...]:
+    """From the fields of a master's INFO."""
+    records = (parse_info_record(v) for k, v in info.items() if re.fullmatch(r"slave\d+", k))
+    return tuple(join_address(r["ip"], int(r["port"])) for r in records if r["port"] != "0")

@@ -28,6 +28,7 @@ from core.settings_values import (
     Size,
     Switch,
     Text,
+    Texts,
     Users,
     ZoneMap,
     one_of,
@@ -73,6 +74,8 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     tls_key: FilePath = ""
     tls_ca: FilePath = ""
     tls_verify_clients: Switch = False
+    mirror_password: Secret = ""
+    mirror_tls: Switch = False
     zones: ZoneMap = {}
 
 
@@ -85,6 +88,13 @@ class ProxySettings(Settings, frozen=True, kw_only=True):
     tls_addr: ListenAddress = ""
     metrics_addr: ListenAddress = ""
     zone: Text = ""
+    read_from: Annotated[str, one_of("master", "replica", "zone")] = "master"
+    read_fallback: Annotated[str, one_of("master", "replica")] = "master"
+    max_replica_lag: Seconds = 1.0
+    cache_prefixes: Texts = ()
+    cache_size: Size = 64 * 2**20
+    cache_time: Seconds = 1.0
+    mirror_queue_size: Size = 64 * 2**20
     slowlog_time: SecondsOrNever = 0.01
     slowlog_length: Annotated[int, whole_number(1, 10000)] = 128
     drain_timeout: Seconds = 600.0
@@ -133,6 +143,8 @@ def load_proxy_settings(path: Path) -> ProxySettings:
     settings = _load(path, ProxySettings)
     if not settings.groups and not settings.cfg_servers:
         raise SettingsError(f"{path}: cluster.groups: required unless `cfg_servers` is set")
+    if settings.read_from == "zone" and not settings.zone:
+        raise SettingsError(f"{path}: cluster.zone: required by `read_from: zone`")
     try:
         CommandTable(settings.allow_commands, settings.deny_commands)
     except ValueError as error:  # its message starts with the key

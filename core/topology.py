@@ -22,6 +22,21 @@ class SlotRange(msgspec.Struct, frozen=True):
         return range(self.first, self.last + 1)
 
 
+class Mirror(msgspec.Struct, frozen=True):
+    """Another Redis, for moving in from it or back to it."""
+
+    address: str
+    answers: bool  # it does, and not the cluster
+    writes_both: bool = False
+    read_only: bool = False
+
+    @property
+    def mode(self) -> str:
+        if self.read_only:
+            return "read-only"
+        return ("old-first" if self.answers else "new-first") if self.writes_both else "forward"
+
+
 class Topology(msgspec.Struct, frozen=True):
     """`ranges` are sorted and cover every slot once."""
 
@@ -31,6 +46,7 @@ class Topology(msgspec.Struct, frozen=True):
     replicas: dict[str, tuple[str, ...]] = {}  # of each master, those that are in sync
     run_ids: dict[str, str] = {}  # a master with another run_id has restarted, and is not trusted
     logins: dict[str, dict[str, str]] = {}  # by target and source, the user for copying keys
+    mirror: Mirror | None = None
 
     @property
     def masters(self) -> list[str]:
@@ -41,7 +57,20 @@ class Topology(msgspec.Struct, frozen=True):
         return self.logins.get(target, {}).get(source, "")
 
     def routes_like(self, other: "Topology") -> bool:
-        return self.layout == other.layout and by_slot(self.ranges) == by_slot(other.ranges)
+        same_places = by_slot(self.ranges) == by_slot(other.ranges)
+        return same_places and (self.layout, self.mirror) == (other.layout, other.mirror)
+
+    def first_side(self) -> "Topology":
+        """Where clients' requests go."""
+        return self._other_redis() if self.mirror and self.mirror.answers else self
+
+    def second_side(self) -> "Topology":
+        return self if self.mirror is None or self.mirror.answers else self._other_redis()
+
+    def _other_redis(self) -> "Topology":
+        assert self.mirror is not None
+        everything = (SlotRange(0, SLOT_COUNT - 1, self.mirror.address),)
+        return Topology(self.version, Layout.FLAT, everything, mirror=self.mirror)
 
     def slots_using(self, server: str) -> list[int]:
         return [slot for slot, place in enumerate(by_slot(self.ranges)) if server in place]

@@ -37,6 +37,7 @@ class Rollout:
         self._proxies = proxies
         self._one_at_a_time = asyncio.Lock()
         self._held: set[int] = set()
+        self._switching_to = ""
         self._routes = Routes(store.state.term, 0, store.state.topology)
         self._served: dict[ProxyLink, Routes] = {}
         self.publish()
@@ -60,7 +61,14 @@ class Rollout:
         held = self._held.union(*map(state.topology.slots_using, promoting))
         joining = tuple(master for master in state.groups if master not in state.topology.masters)
         wanted = Routes(
-            routes.term, routes.serial, state.topology, tuple(spans(held)), self.log_level, joining
+            term=routes.term,
+            serial=routes.serial,
+            topology=state.topology,
+            held=tuple(spans(held)),
+            log_level=self.log_level,
+            joining=joining,
+            switching_to=self._switching_to if self._held else "",
+            zones=self._store.settings.zones,
         )
         if wanted != routes:
             self._routes = routes = replace(wanted, serial=routes.serial + 1)
@@ -96,13 +104,15 @@ class Rollout:
             )
 
     @asynccontextmanager
-    async def holding(self, slots: Iterable[int], say: Say) -> AsyncIterator[Commit]:
+    async def holding(
+        self, slots: Iterable[int], say: Say, switching_to: str = ""
+    ) -> AsyncIterator[Commit]:
         """Prepare. Within the block no proxy uses the slots; leaving without a commit aborts."""
         async with self._one_at_a_time:
             await self.require_proxies()
             await self._store.store_again()  # rather fail now than with the slots held
             prepared = self._store.state.topology
-            self._held = set(slots)
+            self._held, self._switching_to = set(slots), switching_to
             in_doubt = False
 
             async def commit(change: Change) -> None:

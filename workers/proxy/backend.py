@@ -33,6 +33,7 @@ class Backend:
     ) -> None:
         self.address = address
         self.bit: i64 = server_bit(address)
+        self.fresh_as_of: i64 = 0  # for a replica: it has every write answered before then
         self.fault = b""  # why the last attempt failed, until one succeeds
         self._dialer = dialer
         self._protocol = protocol
@@ -86,9 +87,10 @@ class Backend:
     def retire(self) -> None:
         """The server has left the routes. What it does not answer very soon gets an error."""
         self._retired = True
-        self._dialer.loop.later(_RETIRE_SECONDS, self._hang_up)
+        self._dialer.loop.later(_RETIRE_SECONDS, self.hang_up)
 
-    def _hang_up(self) -> None:
+    def hang_up(self) -> None:
+        self._retired = True
         self._fail_waiting(server_error(self.address, "is no longer a master"))
         if self._link is not None:
             self._link.close("is no longer a master")

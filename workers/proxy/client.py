@@ -19,10 +19,12 @@ from core.command import Command
 from core.request_reader import BEFORE_AUTH, Limits, RequestReader
 from core.resp import ProtocolError, error
 from core.slots import slot_within
+from workers.proxy.cache import Cache
 from workers.proxy.connection import Connection
 from workers.proxy.loop import Loop
+from workers.proxy.meter import NEVER
 from workers.proxy.pipeline import Pipeline
-from workers.proxy.request import INTERNAL, Request
+from workers.proxy.request import INTERNAL, Errand, Request
 from workers.proxy.router import Router
 from workers.proxy.session import Session
 from workers.proxy.slot import Slot
@@ -61,14 +63,18 @@ class Client(Connection):
     def __init__(self, host: Host, sock: socket.socket, session: Session) -> None:
         super().__init__(host.loop, sock)
         self.session = session
-        self.pipeline = Pipeline(self, host.output_limit, host.router.meter)
+        self.pipeline = Pipeline(
+            self, host.output_limit, host.router.meter, host.router.write_listeners
+        )
         self.reader = RequestReader(BEFORE_AUTH)
         self.lane = host.router.lane(2, 0)
         self.task_request: Request | None = None  # a task is at work on it; nothing later starts
         self.at_gate: i64 = 0  # how many of its requests wait there
         self.input_ended = False
         self.is_leaving = False  # for a new worker, so no request starts here
+        self.distrusts_cache_before: i64 = 0
         self._host = host
+        self._router = host.router
         self._slots = host.router.slots
         self._gone: Future[None] | None = None
         self._direct = False
@@ -207,9 +213,12 @@ class Client(Connection):
         reader, host = self.reader, self._host
         try:
             while self._may_start() and reader.next():
-                host.requests += 1
                 if not (self._direct and self.at_gate == 0 and self._start_directly(reader)):
+                    if self.pipeline.replica_reads:  # they must not see what is sent after them
+                        reader.repeat = True
+                        return
                     host.dispatch(self, reader.frame)
+                host.requests += 1
         except ProtocolError as problem:
             self.answer(error(f"ERR Protocol error: {problem}"))
             self.quit()
@@ -225,6 +234,8 @@ class Client(Connection):
         command = self._host.direct.get(frame[reader.name_start : reader.name_end])
         if command is None or reader.count < 2:
             return False
+        if not command.is_read and (self._router.read_only or self.pipeline.replica_reads):
+            return False
         if (self._read_only or self._prefixes is not None) and not self._permits(command, reader):
             return False
         if command.is_split and reader.count != 1 + words_per_key(command):
@@ -232,8 +243,47 @@ class Client(Connection):
         slot = self._slots[slot_within(frame, reader.key_start, reader.key_end)]
         if not slot.is_open():
             return False
-        self.forward(self.pipeline.add(command, frame), slot)
+        request = self.pipeline.add(command, frame)
+        if command.suits_replica and (self._router.replica_lag or self._router.cache is not None):
+            self._read_nearby(request, slot, reader)
+        else:
+            self.forward(request, slot)
         return True
+
+    def _read_nearby(self, request: Request, slot: Slot, reader: RequestReader) -> None:
+        cache, lane = self._router.cache, self.lane
+        if cache is not None and request.command.suits_cache and self._is_settled():
+            key = request.frame[reader.key_start : reader.key_end]
+            if key.startswith(cache.prefixes) and slot.master in cache.tracked:
+                self._read_cached(request, slot, cache, key)
+                return
+        backend = lane.reader(slot.number, self._replicas_newer_than())
+        if backend is not lane.backends[slot.number]:
+            request.errand = ReplicaRead(self)
+        request.slot = slot
+        slot.in_flight += 1
+        request.database = lane.database(slot.number)
+        backend.send(request)
+
+    def _read_cached(self, request: Request, slot: Slot, cache: Cache, key: bytes) -> None:
+        now = self.loop.now
+        oldest = max(now - cache.max_age, self.distrusts_cache_before)
+        if reply := cache.find(key, self.lane, request.frame, oldest):
+            request.slot = slot
+            slot.in_flight += 1
+            request.finish(reply, False)
+        else:
+            request.errand = cache.expect(key, self.lane, request.frame, now)
+            self.forward(request, slot)
+
+    def _is_settled(self) -> bool:
+        """Else only the master will do."""
+        return self.pipeline.writes == 0 and self.session.watches is None
+
+    def _replicas_newer_than(self) -> i64:
+        if self._router.replica_lag == 0 or not self._is_settled():
+            return NEVER
+        return max(self.pipeline.wrote_at, self.loop.now - self._router.replica_lag)
 
     def _permits(self, command: Command, reader: RequestReader) -> bool:
         """Only the plain cases. For the rest, commands/access.py decides and gives the error."""
@@ -250,7 +300,11 @@ class Client(Connection):
         split = self.split(command, reader.frame)
         if not split.is_open():
             return False
-        split.send(self.pipeline.add(command, reader.frame), self.lane)
+        request = self.pipeline.add(command, reader.frame)
+        newer_than = self._replicas_newer_than() if command.suits_replica else NEVER
+        if newer_than != NEVER:
+            request.errand = ReplicaRead(self)
+        split.send(request, self.lane, newer_than)
         return True
 
     def _pace_input(self) -> None:
@@ -275,3 +329,28 @@ class Client(Connection):
         self.receive()
         if not self.closed:
             self.loop.later(_LINGER_SECONDS, self.close)
+
+
+@final
+class ReplicaRead(Errand):
+    """Whatever a replica fails to answer, the master is asked."""
+
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._is_retry = False
+        client.pipeline.replica_reads += 1
+
+    def takes_over(self, request: Request) -> bool:
+        client, slot = self._client, request.slot
+        if self._is_retry or not request.failed or slot is None:
+            client.pipeline.replica_reads -= 1
+            return False
+        self._is_retry = True
+        request.done = request.failed = request.follows_select = False
+        request.errand = self
+        if request.command.is_split:
+            client.split(request.command, request.frame).send(request, client.lane)
+        else:
+            client.forward(request, slot)
+        slot.release()
+        return True

@@ -7,8 +7,8 @@ from workers.tls import calling_context, serving_context
 class Contexts:
     def __init__(self, settings: ProxySettings) -> None:
         self.clients = serving_context(settings) if settings.tls_addr else None
-        calling = (
-            calling_context(settings) if settings.backend_tls or settings.control_tls else None
+        callers = (settings.backend_tls, settings.control_tls, settings.mirror_tls)
+        calling = calling_context(settings) if any(callers) else None
+        self.servers, self.control, self.mirror = (
+            calling if wanted else None for wanted in callers
         )
-        self.servers = calling if settings.backend_tls else None
-        self.control = calling if settings.control_tls else None

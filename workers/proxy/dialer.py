@@ -31,6 +31,7 @@ class Dialer:
         self.name = f"redisproxy-{os.urandom(6).hex()}"  # by which others can tell that it lives
         self.run_ids: dict[str, str] = {}
         self.masters: list[str] | None = None  # the only servers that pass the vetting
+        self.stranger: tuple[str, str, ssl.SSLContext | None] = ("", "", None)  # see _way_in
         self._lookups: dict[str, Future[list[Target]]] = {}
 
     async def open_link(self, address: str, protocol: int, database: int, vet: bool = True) -> Link:
@@ -38,7 +39,8 @@ class Dialer:
         if vet:
             self._require_master(address)
         link = Link(self.loop, await self.connect(address), address)
-        greeting = {"AUTH": pack("AUTH", self.password)} if self.password else {}
+        password, _ = self._way_in(address)
+        greeting = {"AUTH": pack("AUTH", password)} if password else {}
         if protocol == 3:
             greeting["HELLO 3"] = pack("HELLO", 3)
         if database:
@@ -62,6 +64,10 @@ class Dialer:
         link.assume_database(database)
         return link
 
+    def _way_in(self, address: str) -> tuple[str, ssl.SSLContext | None]:
+        """The mirror's other Redis has a password and TLS of its own."""
+        return self.stranger[1:] if address == self.stranger[0] else (self.password, self.tls)
+
     def _require_master(self, address: str) -> None:
         """A deposed master has no run_id in the routes to be checked against."""
         if self.masters is not None and address not in self.masters:
@@ -82,7 +88,7 @@ class Dialer:
             sock = socket.socket(family)
             try:
                 await self._connect_to(sock, target)
-                return await self._secure(sock, split_address(address)[0], starttls)
+                return await self._secure(sock, address, starttls)
             except OSError as error:
                 sock.close()
                 problem = error.strerror or str(error)
@@ -98,15 +104,16 @@ class Dialer:
             raise OSError(code, os.strerror(code))
         tune(sock)
 
-    async def _secure(self, sock: socket.socket, host: str, starttls: bool) -> socket.socket:
-        if self.tls is None:
+    async def _secure(self, sock: socket.socket, address: str, starttls: bool) -> socket.socket:
+        _, tls = self._way_in(address)
+        if tls is None:
             return sock
         if starttls:
             sock.send(STARTTLS)
             await until_ready(self.loop, sock, READ, self.timeout)
             if sock.recv(len(STARTTLS_REPLY)) != STARTTLS_REPLY:
                 raise OSError("it does not offer TLS; set control_tls there too")
-        return await secure(self.loop, sock, self.tls, host, self.timeout)
+        return await secure(self.loop, sock, tls, split_address(address)[0], self.timeout)
 
     async def _resolve(self, address: str) -> list[Target]:
         host, port = split_address(address)

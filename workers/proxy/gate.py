@@ -29,6 +29,7 @@ class Claim:
     slots: Sequence[Slot]
     selected: Sequence[int]  # the client's databases that it touches them in
     reaches_further: bool = False  # it may touch keys that it does not name
+    writes: bool = False
 
 
 @dataclass(slots=True)
@@ -49,9 +50,9 @@ class Gate:
         slots = self._router.slots
         return Claim(keys, [slots[key_slot(key)] for key in keys], [selected])
 
-    def claim_everything(self) -> Claim:
+    def claim_everything(self, writes: bool = False) -> Claim:
         """For what must not run on some masters before a change of routes, and on others after."""
-        return Claim((), self._router.slots, ())
+        return Claim((), self._router.slots, (), writes=writes)
 
     def waiting(self) -> int:
         return sum(client.at_gate for client in self._lines)
@@ -61,7 +62,7 @@ class Gate:
     ) -> None:
         """Call `send` when the claim can be met and the client's earlier requests have gone."""
         if client.at_gate == 0:
-            if all(slot.is_open() for slot in claim.slots):
+            if all(slot.is_open() for slot in claim.slots) and not self._router.read_only:
                 send()
                 return
             self._lines[client] = deque()
@@ -118,6 +119,10 @@ class Gate:
 
     async def _fetch(self, claims: Sequence[Claim]) -> list[ReplyError | None]:
         """Move the claims' keys to their slots' masters. Returns each claim's error, if any."""
+        if self._router.read_only and any(claim.writes for claim in claims):
+            refusal = ReplyError("READONLY the proxy refuses writes while its mirror is read-only")
+            fetched = iter(await self._fetch([claim for claim in claims if not claim.writes]))
+            return [refusal if claim.writes else next(fetched) for claim in claims]
         while True:
             ranges = self._router.topology.ranges
             fetches = [self._start_fetches(claim) for claim in claims]

@@ -6,6 +6,7 @@ Unread replies stop new requests. What arrives even so goes to a spool file.
 """
 
 import logging
+from collections.abc import Callable
 from typing import Final, final
 
 from mypy_extensions import i64
@@ -26,14 +27,26 @@ _WINDOW_BYTES: Final = 8 * 2**20
 _PAUSE_BYTES: Final = 16 * 2**20
 _SPOOL_BYTES: Final = 64 * 2**20
 
+WriteListener = Callable[[object, Request], None]  # gets the client, and the answered request
+
 log: Final = logging.getLogger(__name__)
 
 
 @final
 class Pipeline(Owner):
-    def __init__(self, connection: Connection, output_limit: i64, meter: Meter) -> None:
+    def __init__(
+        self,
+        connection: Connection,
+        output_limit: i64,
+        meter: Meter,
+        listeners: list[WriteListener],
+    ) -> None:
         self.unanswered: i64 = 0
         self.wrote_to: i64 = 0  # the `server_bit` of each master, for WAIT
+        self.writes: i64 = 0  # unanswered
+        self.wrote_at: i64 = 0  # when the last was answered
+        self.replica_reads: i64 = 0  # unanswered
+        self._listeners = listeners
         self.discarding = False  # the client can no longer receive
         self._connection = connection
         self._meter = meter
@@ -75,6 +88,8 @@ class Pipeline(Owner):
         self._length += 1
         if command.is_read:
             self._reads += 1
+        elif command.may_write:
+            self.writes += 1
         self.unanswered += 1
         self._request_bytes += len(frame)
         return request
@@ -117,6 +132,14 @@ class Pipeline(Owner):
         self._reply_bytes += part.size
 
     def on_reply(self, request: Request) -> None:
+        errand = request.errand
+        if errand is not None:
+            request.errand = None
+            if errand.takes_over(request):
+                return
+        if request.command.may_write:
+            self.writes -= 1
+            self.note_write(request)
         self.keep_reply(request)
         self._measure(request)
         if request.size * self._window > _WINDOW_BYTES:
@@ -152,6 +175,11 @@ class Pipeline(Owner):
             self._reply_bytes -= request.size
         if self._first is None:
             self._last = None
+
+    def note_write(self, request: Request) -> None:
+        self.wrote_at = self._connection.loop.now
+        for listener in self._listeners:
+            listener(self._connection, request)
 
     def _measure(self, request: Request) -> None:
         meter, slot = self._meter, request.slot

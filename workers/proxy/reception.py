@@ -83,6 +83,7 @@ class Reception:
         proxy.count(Counter.CLIENTS)
         client = self._admit(sockets.pop(0), session)
         client.pipeline.wrote_to = luggage.wrote_to
+        client.pipeline.wrote_at = client.distrusts_cache_before = proxy.loop.now
         client.write(luggage.unsent)
         subscribed = [
             Link(proxy.loop, sockets.pop(0), address) for address in luggage.subscribed_on

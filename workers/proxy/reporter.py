@@ -15,6 +15,7 @@ from workers.proxy.client import Client
 from workers.proxy.commands.clients import peer_name
 from workers.proxy.loop import SECOND
 from workers.proxy.meter import NEVER, SAMPLE_ONE_IN
+from workers.proxy.mirror import Mirror
 from workers.proxy.request import INTERNAL
 from workers.proxy.services import Services
 
@@ -27,7 +28,8 @@ _WITH_SECRETS = ("auth", "hello", "acl", "config|set", "migrate")
 
 
 class Reporter:
-    def __init__(self, proxy: Services) -> None:
+    def __init__(self, proxy: Services, mirror: Mirror) -> None:
+        self._mirror = mirror
         self._proxy = proxy
         self._meter = proxy.router.meter
         self._meter.on_slow, self._meter.on_sample = self._note_slow, self._note_sample
@@ -50,7 +52,11 @@ class Reporter:
             slow=self._slow,
             samples=[(key, count * SAMPLE_ONE_IN) for key, count in self._samples.items()],
             counters={"cpu_seconds": cpu - self._cpu, **proxy.events},
-            gauges={"memory_bytes": resident_bytes(), "waiting_requests": proxy.gate.waiting()},
+            gauges={
+                "memory_bytes": resident_bytes(),
+                "waiting_requests": proxy.gate.waiting(),
+                "mirror_queue_bytes": self._mirror.queued_bytes,
+            },
             in_flight=in_flight,
         )
         proxy.steering.channel.tell(Ask(0, "entry", entry))

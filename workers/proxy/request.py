@@ -26,6 +26,14 @@ class Owner:
         raise NotImplementedError
 
 
+class Errand:
+    """Something to be done with a read's reply before its client gets it."""
+
+    def takes_over(self, request: "Request") -> bool:
+        """True if the request is on its way again, so that this reply does not count."""
+        raise NotImplementedError
+
+
 @final
 @mypyc_attr(acyclic=True)  # every request is answered, which unlinks it from its owner
 class Request:
@@ -35,6 +43,7 @@ class Request:
         self.frame = frame
         self.database = database
         self.slot: Slot | None = None  # where it counts as in flight
+        self.errand: Errand | None = None
         self.started_at: i64 = 0
         self.next_of_client: Request | None = None
         self.next_on_link: Request | None = None
@@ -60,6 +69,13 @@ class Request:
     def fail(self, error: bytes) -> None:
         self.pieces = None
         self.finish(error, True)
+
+    def peek_reply(self) -> bytes | None:
+        """None if a part of it is in a spool file."""
+        if self.pieces is None:
+            return self.reply
+        parts = [piece for piece in self.pieces if isinstance(piece, bytes)]
+        return b"".join([*parts, self.reply]) if len(parts) == len(self.pieces) else None
 
     def whole_reply(self) -> bytes:
         """The reply in memory, which uses up its spooled pieces."""

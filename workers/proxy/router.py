@@ -13,8 +13,10 @@ from core.resp import ReplyError, pack
 from core.slots import SLOT_COUNT
 from core.topology import Topology
 from workers.proxy.backend import Backend
+from workers.proxy.cache import Cache
 from workers.proxy.dialer import Dialer
 from workers.proxy.meter import Meter
+from workers.proxy.pipeline import WriteListener
 from workers.proxy.request import Request
 from workers.proxy.slot import Slot
 from workers.proxy.tasks import Future, Task, sleep
@@ -22,6 +24,7 @@ from workers.proxy.tasks import Future, Task, sleep
 log: Final = logging.getLogger(__name__)
 
 LOADING: Final = "LOADING the proxy is waiting for its routing table"
+_UNVETTED: Final = ("kill", "replica", "replica reads")  # these are busy, or not masters
 _STRAY_PATIENCE: Final = 600
 
 
@@ -33,12 +36,22 @@ class Lane:
         self.protocol = protocol
         self.selected = selected
         self.backends: list[Backend] = []  # by slot
+        self.replicas: list[Backend | None] = [None] * SLOT_COUNT  # by slot, for reads
         self.by_address: dict[str, Backend] = {}
         self.first_database: i64 = 0
         self.database_step: i64 = 0
 
     def database(self, slot: i64) -> i64:
         return self.first_database + slot * self.database_step
+
+    def reader(self, slot: i64, newer_than: i64) -> Backend:
+        """The slot's replica if it is fresh enough, else its master."""
+        replica = self.replicas[slot]
+        return (
+            replica
+            if replica is not None and replica.fresh_as_of > newer_than
+            else self.backends[slot]
+        )
 
 
 @final
@@ -48,6 +61,11 @@ class Router:
         self.meter = Meter()
         self.slots = [Slot(number, self.meter.ungrouped) for number in range(SLOT_COUNT)]
         self.ready = False
+        self.read_only = False
+        self.cache: Cache | None = None
+        self.replica_lag: i64 = 0  # the most that is tolerated; 0 if reads stay on the masters
+        self.write_listeners: list[WriteListener] = []
+        self._replicas: dict[str, list[str]] = {}  # that are read from, by master
         self.servers: list[str] = []  # the masters, and those that are about to be
         self.changes = 0  # of who owns what
         self.next_routes: Future[None] = Future()
@@ -72,6 +90,7 @@ class Router:
         changed = old is None or (topology.layout, topology.ranges) != (old.layout, old.ranges)
         self._topology = topology
         self.ready = True
+        self.read_only = topology.mirror is not None and topology.mirror.read_only
         self.dialer.run_ids = topology.run_ids
         for span in topology.ranges:
             for number in span.slots:
@@ -85,6 +104,7 @@ class Router:
         applied.resolve(None)
         if changed:
             self.changes += 1
+            self._replicas = {}
             for lane in self._lanes.values():
                 self._lay(lane)
             masters = set(topology.masters)
@@ -103,6 +123,42 @@ class Router:
         """A RESP2 connection for the proxy's own questions. It may be in any database."""
         return self._backend(address, 2, 0, purpose)
 
+    def listen_for_writes(self, listener: WriteListener, wanted: bool) -> None:
+        self.write_listeners[:] = [other for other in self.write_listeners if other != listener]
+        if wanted:
+            self.write_listeners.append(listener)
+
+    def read_from(self, master: str, replicas: dict[str, int]) -> None:
+        """Spread the master's slots over these replicas, each with its `fresh_as_of`."""
+        if self._replicas.get(master, []) != sorted(replicas):
+            self._replicas[master] = sorted(replicas)
+            for lane in self._lanes.values():
+                self._lay_replicas(lane)
+        for (address, _, _, purpose), backend in self._backends.items():
+            if purpose == "replica reads" and address in replicas:
+                backend.fresh_as_of = replicas[address]
+
+    def drop_replica(self, address: str) -> None:
+        for master, replicas in list(self._replicas.items()):
+            if address in replicas:
+                self.read_from(master, {})
+        for key in [
+            key for key in self._backends if (key[0], key[3]) == (address, "replica reads")
+        ]:
+            self._backends.pop(key).hang_up()
+
+    def _lay_replicas(self, lane: Lane) -> None:
+        highest = self.layout.databases(lane.selected)[-1]
+        for slot in self.slots:
+            replicas = self._replicas.get(slot.master)
+            lane.replicas[slot.number] = (
+                self._backend(
+                    replicas[slot.number % len(replicas)], lane.protocol, highest, "replica reads"
+                )
+                if replicas
+                else None
+            )
+
     def _lay(self, lane: Lane) -> None:
         layout = self.layout
         lane.first_database = layout.database(0, lane.selected)
@@ -113,11 +169,12 @@ class Router:
             for address in self.topology.masters
         }
         lane.backends = [lane.by_address[slot.master] for slot in self.slots]
+        self._lay_replicas(lane)
 
     def _backend(self, address: str, protocol: int, database: int, purpose: str) -> Backend:
         key = (address, protocol, database, purpose)
         if key not in self._backends:
-            vet = purpose != "kill"  # a busy server would refuse the check
+            vet = purpose not in _UNVETTED
             self._backends[key] = Backend(
                 self.dialer, address, protocol, database, vet, self._on_stray
             )

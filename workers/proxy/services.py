@@ -1,5 +1,6 @@
 """What one worker's commands have to work with."""
 
+import copy
 import socket
 import time
 from collections import Counter as Tally
@@ -50,18 +51,10 @@ class Services:
         self.events: Tally[str] = Tally()  # counted since the last report; see core/metrics.py
         self.loop = Loop()
         self.table = CommandTable(settings.allow_commands, settings.deny_commands)
-        self.dialer = Dialer(
-            self.loop, settings.backend_password, settings.backend_timeout, tls.servers
-        )
-        self.router = Router(self.dialer)
-        self.gate = Gate(self.router, Mover(self.router, self._excuse))
         self.topics: Topics = {}  # what the master may ask
+        self._reach_servers()
         self.steering = Steering(self.gate, self.router, to_master, self.topics)
-        self.masters = Masters(self.router)
-        self.links = PrivateLinks(self.router)
-        self.lookout = Lookout(self.router)
         self.scripts = Scripts(self.router, self.steering.channel, self.topics)
-        self.subscribers = Subscribers(self.router)
         self.steering.before_vote.append(self.subscribers.realign)
         self.readable_dumps: set[tuple[str, int, bytes, bytes]] = set()  # see commands/across.py
         self.is_first = identity.number == 0  # it does what a proxy needs done only once
@@ -72,6 +65,25 @@ class Services:
     def uptime(self) -> int:
         """The proxy's, in seconds; a worker may be younger."""
         return int(time.monotonic() - self._started)
+
+    def twin(self) -> "Services":
+        """The same with routes and links of its own, for the mirror's second side."""
+        twin = copy.copy(self)
+        twin._reach_servers()
+        twin.scripts = Scripts(twin.router, self.steering.channel, {})
+        return twin
+
+    def _reach_servers(self) -> None:
+        settings = self.settings
+        self.dialer = Dialer(
+            self.loop, settings.backend_password, settings.backend_timeout, self.tls.servers
+        )
+        self.router = Router(self.dialer)
+        self.gate = Gate(self.router, Mover(self.router, self._excuse))
+        self.masters = Masters(self.router)
+        self.links = PrivateLinks(self.router)
+        self.lookout = Lookout(self.router)
+        self.subscribers = Subscribers(self.router)
 
     def count(self, counter: Counter, amount: int = 1) -> int:
         return self.board.add(self.row, counter, amount)

@@ -9,6 +9,7 @@ from core.command import Command
 from core.request_reader import argument_bounds
 from core.slots import slot_within
 from workers.proxy.backend import Backend
+from workers.proxy.meter import NEVER
 from workers.proxy.pipeline import Pipeline
 from workers.proxy.request import Owner, Request
 from workers.proxy.router import Lane
@@ -51,14 +52,15 @@ class Split(Owner):
                 return False
         return True
 
-    def send(self, whole: Request, lane: Lane) -> None:
+    def send(self, whole: Request, lane: Lane, newer_than: i64 = NEVER) -> None:
+        """A replica that is fresh as of after `newer_than` may stand in for a master."""
         self._whole = whole
         whole.slot = self.slots[0]
         whole.slot.in_flight += 1
         places: dict[object, _Place] = {}
         for index, slot in enumerate(self.slots):
             slot.in_flight += 1
-            backend = lane.backends[slot.number]
+            backend = lane.reader(slot.number, newer_than)
             identity: object = slot if lane.database_step else backend
             place = places.get(identity)
             if place is None:

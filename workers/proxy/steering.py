@@ -19,6 +19,9 @@ class Steering:
         self._router = router
         self._loop = router.dialer.loop
         self._superseded: Future[None] = Future()
+        self.cluster_masters: list[str] = []  # also while another Redis answers instead
+        self.on_routes: list[Callable[[Routes], None]] = []
+        self.after_drain: list[Callable[[], Future[None]]] = []
         self.before_vote: list[Callable[[], Future[None]]] = []
         self.channel = Channel(self._loop, sock, self._on_message, topics)
         self._loop.every(PULSE_SECONDS, self._report_traffic)
@@ -26,9 +29,16 @@ class Steering:
     def follow(self, routes: Routes) -> None:
         if routes.log_level is not None:
             logs.set_level(routes.log_level)
-        if self._router.ready and self._router.topology.ranges != routes.topology.ranges:
+        topology = routes.topology.first_side()
+        if self._router.ready and self._router.topology.ranges != topology.ranges:
             self._gate.mover.forget()
-        self._router.apply(routes.topology, routes.held_slots, routes.joining)
+        self.cluster_masters = routes.topology.masters
+        joining = routes.joining if topology is routes.topology else ()
+        if routes.switching_to:  # either side may be the one to answer next
+            joining = (*routes.joining, *self.cluster_masters, routes.switching_to)
+        self._router.apply(topology, routes.held_slots, joining)
+        for follower in self.on_routes:
+            follower(routes)
         self._superseded.resolve(None)
         self._superseded = Future()
         Task(self._loop, self._vote_when_drained(routes, self._superseded))
@@ -45,6 +55,8 @@ class Steering:
             await any_of(self._loop, [busy.next_change(), superseded], None)
             if superseded.done:
                 return
+        for finish in self.after_drain if held else ():
+            await finish()
         if not superseded.done:
             self.channel.tell(Vote(routes.term, routes.serial))
 

@@ -10,6 +10,7 @@ from typing import Any
 from core.control import Routes
 from core.request_reader import Limits
 from workers.proxy.board import Counter
+from workers.proxy.cache_keeper import CacheKeeper
 from workers.proxy.client import Client, Host
 from workers.proxy.commands.clients import answer_for_clients
 from workers.proxy.commands.connection import release
@@ -19,7 +20,9 @@ from workers.proxy.door import Door
 from workers.proxy.handover import Handover
 from workers.proxy.listeners import Listener
 from workers.proxy.loop import SECOND
+from workers.proxy.mirror import Mirror
 from workers.proxy.reception import Reception
+from workers.proxy.replicas import Replicas
 from workers.proxy.reporter import Reporter
 from workers.proxy.services import Services
 from workers.proxy.session import Session
@@ -46,7 +49,12 @@ class Worker(Host):
         self._proxy = proxy
         self._doors = [Door(proxy, each, proxy.tls.clients, self._admit) for each in listeners]
         self._reception = Reception(proxy, self._admit)
-        self._reporter = Reporter(proxy)
+        self._mirror = Mirror(proxy)
+        self._reporter = Reporter(proxy, self._mirror)
+        if settings.read_from != "master":
+            Replicas(proxy)
+        if settings.cache_prefixes:
+            CacheKeeper(proxy)
         self._stopping = False
         proxy.topics |= {"reception": self._name_reception, "retire": self._retire}
         answer_for_clients(proxy)
@@ -110,7 +118,7 @@ class Worker(Host):
 
     def _end_if_done(self) -> None:
         has_clients = self._proxy.clients or any(door.handshakes for door in self._doors)
-        if not (has_clients or self._reception.has_visitors()):
+        if not (has_clients or self._reception.has_visitors() or self._mirror.queued_bytes):
             self.loop.stop()
 
     def _publish_counts(self) -> None:

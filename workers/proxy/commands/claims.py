@@ -12,6 +12,7 @@ from workers.proxy.gate import Claim
 
 def claim_for(call: Call) -> Claim:
     claim = call.proxy.gate.claim(call.key_names(), call.selected)
+    claim.writes = call.command.is_write
     if not claim.keys:
         claim.slots = [call.proxy.router.slots[0]]
     if call.command.how in _WIDENINGS:

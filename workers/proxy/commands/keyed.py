@@ -33,7 +33,7 @@ def split(call: Call) -> Outcome:
         return split_in_rounds(call)
     client = call.client
     parts = client.split(call.command, call.frame)
-    claim = Claim(call.key_names(), parts.slots, [call.selected])
+    claim = Claim(call.key_names(), parts.slots, [call.selected], writes=call.command.is_write)
     request = client.pipeline.add(call.command, call.frame)
     call.proxy.gate.admit(client, claim, request, lambda: parts.send(request, client.lane))
     return None

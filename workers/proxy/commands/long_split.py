@@ -54,7 +54,9 @@ async def _run_round(call: Call, words: list[bytes], step: int) -> Request:
     frame, waiter = pack(call.args[0], *words), _Round()
     split = call.client.split(call.command, frame)
     request = Request(waiter, call.command, frame, ANY_DATABASE)
-    async with call.proxy.gate.passage(Claim(words[::step], split.slots, [call.selected])):
+    async with call.proxy.gate.passage(
+        Claim(words[::step], split.slots, [call.selected], writes=call.command.is_write)
+    ):
         split.send(request, call.client.lane)
         await waiter.answered
     return request

@@ -28,7 +28,7 @@ async def ask_any(call: Call) -> bytes:
 @handles(Route.ALL)
 async def ask_all(call: Call) -> bytes:
     gate = call.proxy.gate
-    async with gate.passage(gate.claim_everything()):
+    async with gate.passage(gate.claim_everything(call.command.is_write)):
         return await run_plan(call, plan_for_all(call))
 
 

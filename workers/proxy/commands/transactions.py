@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from core.command import Route
 from core.command_table import wrong_arity
-from core.resp import OK, ReplyError, array, null_array
+from core.resp import OK, ReplyError, array, is_error, null_array
 from workers.proxy.client import Client
 from workers.proxy.commands.batches import NotRun, WatchFailed, run_atomically
 from workers.proxy.commands.call import Call, handler_for, handles
@@ -17,7 +17,7 @@ from workers.proxy.commands.scripting import load_script, study_script
 from workers.proxy.commands.servers import plan_for_all
 from workers.proxy.commands.watches import Watches, drop_watches
 from workers.proxy.gate import Claim
-from workers.proxy.request import ANY_DATABASE
+from workers.proxy.request import ANY_DATABASE, Request
 from workers.proxy.split import words_per_key
 
 CONTROLS = {"multi", "exec", "discard", "watch", "quit", "reset"}  # never queued
@@ -113,7 +113,7 @@ async def _run(exec_call: Call, calls: list[Call], watches: Watches | None) -> l
     claims = [claim_for(call) for call in keyed]
     claims.append(Claim((), list(watches.slots if watches else ()), ()))
     if any(call.command.route is Route.ALL for call in calls):
-        claims.append(proxy.gate.claim_everything())
+        claims.append(proxy.gate.claim_everything(any(call.command.is_write for call in calls)))
     async with proxy.gate.passage(*claims):
         if watches and not watches.hold(exec_call.session.protocol):
             raise WatchFailed
@@ -124,7 +124,18 @@ async def _run(exec_call: Call, calls: list[Call], watches: Watches | None) -> l
         replies = dict(
             zip(plans, await run_atomically(exec_call, [*plans.values()], watches), strict=True)
         )
+        for at, reply in replies.items():
+            _announce(calls[at], reply)
     return [replies.get(at) or await _run_locally(call) for at, call in enumerate(calls)]
+
+
+def _announce(call: Call, reply: bytes) -> None:
+    """The mirror and the cache hear of each write, as they do outside a transaction."""
+    if call.command.is_write and call.proxy.router.write_listeners:
+        database = call.proxy.router.layout.database(0, call.selected)
+        request = Request(call.client.pipeline, call.command, call.frame, database)
+        request.reply, request.failed = reply, is_error(reply)
+        call.client.pipeline.note_write(request)
 
 
 async def _prepare(calls: list[Call]) -> None:
