@@ -1,11 +1,13 @@
 """`redisproxy ctl`: runs one console command and prints its result."""
 
 import getpass
+import os
 import shutil
 import socket
 import ssl
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 
 import msgspec
 
@@ -27,7 +29,14 @@ def ctl(
     """The exit status."""
     on_terminal = sys.stdout.isatty() and not as_json
     erase = _ERASE_LINE * on_terminal
-    for report in _reports(address, tls, Order(words, _user(), password)):
+    folder = _named_folder(words)
+    if folder and words[0] == "analyze" and Path(words[folder]).is_dir():
+        reports = _analyze_here(Path(words[folder]))
+    else:
+        if folder:  # the config server has a working folder of its own
+            words = [*words[:folder], os.path.abspath(words[folder]), *words[folder + 1 :]]
+        reports = _reports(address, tls, Order(words, _user(), password))
+    for report in reports:
         match report:
             case Meter() if on_terminal:
                 print(erase + _bar(report), end="", flush=True)
@@ -48,6 +57,26 @@ def ctl(
                 print(erase, end="", flush=True)
                 print(f"redisproxy: {printable(report.error)}", file=sys.stderr)
     return 1
+
+
+def _named_folder(words: list[str]) -> int:
+    """The position of a command's DIR, or 0."""
+    positions = range(1, len(words) if words[0] in ("analyze", "backup", "restore") else 0)
+    return next((at for at in positions if words[at][:2] != "--" and words[at - 1] != "--rate"), 0)
+
+
+def _analyze_here(folder: Path) -> Iterator[Report]:
+    """A backup on this machine needs no config server."""
+    import asyncio
+
+    from console.commands.archive import analyze_backup
+    from core.resp import ReplyError
+    from workers.control.errors import Refused
+
+    try:
+        yield asyncio.run(analyze_backup(folder, lambda meter: None))
+    except (Refused, ReplyError) as error:
+        yield Failure(str(error))
 
 
 def _reports(address: str, tls: ssl.SSLContext | None, order: Order) -> Iterator[Report]:

@@ -57,7 +57,7 @@ def _blocking_move(args: Words, reply: Any) -> list[Words]:
 
 
 def _xreadgroup(args: Words, reply: Any) -> list[Words]:
-    found = dict((name, at) for at, name in stream_options(args))
+    found = {name: at for at, name in stream_options(args)}
     group, streams = args[found[b"group"] : found[b"group"] + 3], args[found[b"streams"] + 1 :]
     asked = dict(zip(streams, streams[len(streams) // 2 :], strict=False))
     noack = [b"NOACK"] * (b"noack" in map(keyword, args[found[b"group"] + 3 : found[b"streams"]]))

@@ -1,5 +1,6 @@
 """Which Redis or Valkey program `up` runs."""
 
+import contextlib
 import importlib
 import os
 import re
@@ -47,6 +48,14 @@ def find_server(writer: Release | None) -> tuple[str, Release]:
     raise StartupError(
         f"no usable server: {'; '.join(causes)}. Set {OVERRIDE} to a server's path or `{_EMBEDDED}`"
     )
+
+
+def usable_servers() -> list[str]:
+    paths = []
+    for name in _candidates():
+        with contextlib.suppress(StartupError):
+            paths.append(_locate(name))
+    return paths
 
 
 def _candidates() -> Iterator[str]:

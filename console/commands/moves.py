@@ -15,8 +15,8 @@ from workers.control.errors import Refused
 from workers.control.progress import Progress
 
 _OPTIONS = "[--rate KEYS] [--detach] [--dry-run]"
-_MOST_KEYS_A_SECOND = 10**9
-_STALL_SECONDS = 30
+MOST_KEYS_A_SECOND = 10**9
+STALL_SECONDS = 30
 
 
 @command(f"migrate FIRST LAST ADDR {_OPTIONS}", "Move slots to a master", changes=True)
@@ -100,7 +100,7 @@ async def resume(operator: Operator, words: Words) -> Result:
 
 @command("migrate rate KEYS", "Change the running job's keys a second; 0 is no limit", changes=True)
 async def rate(operator: Operator, words: Words) -> Result:
-    limit = words.number(words.take(1)[0], 0, _MOST_KEYS_A_SECOND)
+    limit = words.number(words.take(1)[0], 0, MOST_KEYS_A_SECOND)
     await operator.leader.migration.adjust(
         lambda job: replace(job, rate=limit), operator.who, f"rate {limit}"
     )
@@ -125,7 +125,7 @@ def _present(operator: Operator) -> Ranges:
 async def _move_to(operator: Operator, words: Words, goal: Ranges, what: str) -> Result:
     leader, plan = operator.leader, transfers(_present(operator), goal)
     default_rate = str(leader.cluster.settings.migrate_rate)
-    limit = words.number(words.option("--rate", default_rate), 0, _MOST_KEYS_A_SECOND)
+    limit = words.number(words.option("--rate", default_rate), 0, MOST_KEYS_A_SECOND)
     data = {"moves": [_describe(transfer) for transfer in plan]}
     if not plan:
         return Result({**data, "state": "done"}, ["Nothing to move"])
@@ -157,7 +157,7 @@ async def _follow(
             return Result({**data, "state": hoped, "keys_moved": progress.moved}, [])
         if progress.outcome:
             raise Refused(progress.problem or f"the migration was {progress.outcome}")
-        if progress.problem and time.monotonic() - progress.problem_since > _STALL_SECONDS:
+        if progress.problem and time.monotonic() - progress.problem_since > STALL_SECONDS:
             raise Refused(f"{progress.problem}. The job keeps trying; see `migrate status`")
         if operator.leader is not leader:
             raise Refused("the job goes on in a new term; see `migrate status`")

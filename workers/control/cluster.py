@@ -6,7 +6,7 @@ from core.settings import ConfigServerSettings
 from workers.control.monitor import Monitor
 from workers.control.proxies import Proxies
 from workers.control.rollout import Rollout
-from workers.control.servers import Servers
+from workers.control.servers import Server, Servers
 from workers.control.state import State
 from workers.control.stores.base import Store
 from workers.tls import calling_context
@@ -26,6 +26,16 @@ class Cluster:
     @property
     def state(self) -> State:
         return self.store.state
+
+    def strangers(self) -> Servers:
+        """For the mirror's other Redis, which has a password and TLS of its own."""
+        tls = calling_context(self.settings) if self.settings.mirror_tls else None
+        return Servers(self.settings.mirror_password, tls, self.store.require_lead)
+
+    def connect(self, address: str, timeout: float) -> Server:
+        mirror = self.state.topology.mirror
+        is_stranger = mirror is not None and mirror.address == address
+        return (self.strangers() if is_stranger else self.servers).connect(address, timeout)
 
     async def note(self, who: str, kind: str, text: str) -> None:
         await self.store.update(lambda state: state.noting(who, kind, text))

@@ -27,6 +27,7 @@ class View:
     proxies_agree: bool = False  # they were just asked, and none reaches the master
     target_is_silent: bool = False  # of a migration that this master is the source of
     sources: frozenset[str] = frozenset()  # that move keys to this master, and could fail over
+    neighbours: frozenset[str] = frozenset()  # members in the master's zone
     guarded: frozenset[str] = frozenset()  # done for the present processes
 
     def facts(self, address: str) -> Facts | None:
@@ -105,9 +106,9 @@ def decide(view: View) -> Step | None:
 
 
 def best_replica(view: View) -> str | None:
-    """As Sentinel chooses: by priority, then offset, then run_id."""
+    """As Sentinel chooses, by priority and offset. Among equals the zone decides, then run_id."""
     ranked = [
-        (facts.priority, -facts.offset, facts.run_id, address)
+        (facts.priority, -facts.offset, address not in view.neighbours, facts.run_id, address)
         for address in view.group.members
         if (facts := view.facts(address)) and _is_usable(view, address, facts)
     ]

@@ -12,6 +12,8 @@ Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
 
 async def dial_server(address: str, tls: ssl.SSLContext | None) -> Streams:
+    if address.startswith("/"):  # a scratch server; no setting or command can name one
+        return await asyncio.open_unix_connection(address)
     return await asyncio.open_connection(*split_address(address), ssl=tls)
 
 

@@ -14,7 +14,11 @@ class Page(NamedTuple):
     database: int
     keys: list[bytes]  # of the slots asked for
     scanned: int  # all that were looked at
-    is_last: bool  # of its database
+    cursor: bytes  # where the next page of its database begins
+
+    @property
+    def is_last(self) -> bool:
+        return self.cursor == b"0"
 
 
 async def occupied(server: Server, layout: Layout, slots: Collection[int]) -> dict[int, int]:
@@ -27,18 +31,21 @@ async def occupied(server: Server, layout: Layout, slots: Collection[int]) -> di
     }
 
 
-async def pages(server: Server, layout: Layout, slots: Collection[int]) -> AsyncIterator[Page]:
+async def pages(
+    server: Server, layout: Layout, slots: Collection[int], start: tuple[int, bytes] = (0, b"0")
+) -> AsyncIterator[Page]:
+    """From the database and the cursor in `start`."""
     wanted = frozenset(slots)
     for database in await occupied(server, layout, wanted):
-        cursor = b"0"
-        while True:
+        cursor = start[1] if database == start[0] else b"0"
+        while database >= start[0]:
             cursor, found = await server.call(
                 *in_database(database, "SCAN", cursor, "COUNT", BATCH_KEYS)
             )
             keys = [key for key in found if not is_reserved(key)]
             if layout.has_client_databases:
                 keys = [key for key in keys if key_slot(key) in wanted]
-            yield Page(database, keys, len(found), cursor == b"0")
+            yield Page(database, keys, len(found), cursor)
             if cursor == b"0":
                 break
 

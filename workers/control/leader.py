@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 from core.control import SILENCE_SECONDS
 from core.settings import ConfigServerSettings
 from workers.control.cluster import Cluster
+from workers.control.data.analysis import Analysis
+from workers.control.data.backfill import Backfiller
 from workers.control.errors import NotLeading
 from workers.control.hand_edit import publish_hand_edit
 from workers.control.migration import Migration
@@ -23,6 +25,8 @@ class Leader:
         self.cluster = Cluster(settings, store, proxies)
         self.supervisor = Supervisor(self.cluster)
         self.migration = Migration(self.cluster)
+        self.backfiller = Backfiller(self.cluster)
+        self.last_analysis: Analysis | None = None
         self._term = store.state.term
         self._operations: set[asyncio.Task[Any]] = set()
 
@@ -30,7 +34,12 @@ class Leader:
         """Return when the lead is lost. Everything that it started ends with it."""
         cluster, store = self.cluster, self.cluster.store
         store.on_change.append(self._on_change)
-        duties = [cluster.rollout.run(), self.supervisor.run(), self.migration.run()]
+        duties = [
+            cluster.rollout.run(),
+            self.supervisor.run(),
+            self.migration.run(),
+            self.backfiller.run(),
+        ]
         tasks = [self._start(duty) for duty in duties]
         self.consider_settings(cluster.settings)
         try:
@@ -55,6 +64,8 @@ class Leader:
         return task.result()
 
     def consider_settings(self, settings: ConfigServerSettings) -> None:
+        self.cluster.settings = settings
+
         async def publish() -> None:
             proxies, names = self.cluster.proxies, set(self.cluster.state.proxies)
             await proxies.news.until(lambda: names <= proxies.links.keys(), SILENCE_SECONDS)

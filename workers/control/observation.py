@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from core.address import join_address
-from core.resp import parse_info_record, parse_keyspace
+from core.resp import attached_replicas, parse_keyspace
 
 BEHIND_SECONDS = 2.0  # a replica that lacks older writes than these is not in sync
 _EMPTY_AOF_BYTES = 200
@@ -42,9 +42,6 @@ def read_facts(info: dict[str, str]) -> Facts:
     following = ""
     if info["role"] != "master":
         following = join_address(info["master_host"], int(info["master_port"]))
-    records = (
-        parse_info_record(v) for k, v in info.items() if k[:5] == "slave" and k[5:].isdigit()
-    )
     # Keys that have expired since the start also show that it did not start empty.
     traces = ("expired_keys", "rdb_last_load_keys_expired")
     return Facts(
@@ -56,7 +53,7 @@ def read_facts(info: dict[str, str]) -> Facts:
         link_down_for=int(info.get("master_link_down_since_seconds", -1)),
         priority=int(info.get("slave_priority", 100)),
         loading=info.get("loading") == "1",
-        replicas=tuple(join_address(r["ip"], int(r["port"])) for r in records if r["port"] != "0"),
+        replicas=attached_replicas(info),
         has_data=bool(parse_keyspace(info))
         or any(int(info.get(name, 0)) for name in traces)
         or int(info.get("aof_current_size", 0)) > _EMPTY_AOF_BYTES,

@@ -27,7 +27,7 @@ async def promote(
     old = _master(cluster, await known_as(cluster, old))
     new = await known_as(cluster, new)
     with cluster.servers.connect(old) as master, cluster.servers.connect(new) as replica:
-        await _catch_up(master, replica, _APPROACH_SECONDS)
+        await catch_up(master, replica, _APPROACH_SECONDS)
         require_databases(new, await count_databases(replica), cluster.state.topology.layout)
         slots = cluster.state.topology.slots_using(old)
         async with cluster.moving_keys, cluster.rollout.holding(slots, say) as commit:
@@ -35,7 +35,7 @@ async def promote(
                 try:
                     # The proxies have stopped. This stops expiry, and clients that go round them.
                     await master.call("CLIENT", "PAUSE", _PAUSE_MILLISECONDS, "WRITE")
-                    facts = await _catch_up(master, replica, _MEET_SECONDS)
+                    facts = await catch_up(master, replica, _MEET_SECONDS)
                     await commit(
                         lambda state: _promoted(state, old, new, facts, who, Standing.SWITCHING)
                     )
@@ -117,7 +117,7 @@ def _promoted(state: State, old: str, new: str, facts: Facts, who: str, fate: St
     return succeeded(state, old, new, facts, fate).noting(who, "promote", text)
 
 
-async def _catch_up(master: Server, replica: Server, seconds: float) -> Facts:
+async def catch_up(master: Server, replica: Server, seconds: float) -> Facts:
     """Wait until the replica has everything that the master has now."""
     deadline = time.monotonic() + seconds
     goal = await master.info("replication")

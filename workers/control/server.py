@@ -129,7 +129,12 @@ class ConfigServer:
             return
         logs.set_level(fresh.log_level)
         self._latest_settings = replace(
-            self.settings, groups=fresh.groups, groups_ver=fresh.groups_ver, layout=fresh.layout
+            self.settings,
+            groups=fresh.groups,
+            groups_ver=fresh.groups_ver,
+            layout=fresh.layout,
+            mirror_password=fresh.mirror_password,
+            mirror_tls=fresh.mirror_tls,
         )
         if self._leader is not None:
             self._leader.consider_settings(self._latest_settings)

@@ -13,7 +13,7 @@ from typing import Any, Self
 import hiredis
 
 from core.resp import Argument, ReplyError, pack, parse_info
-from workers.control.dialing import dial_server
+from workers.control.dialing import Streams, dial_server
 
 TIMEOUT_SECONDS = 2.0
 
@@ -40,6 +40,7 @@ class Server:
         self._tls = tls
         self.address = address
         self.timeout = TIMEOUT_SECONDS
+        self.has_field_ttls: bool | None = None  # found out when first needed
         self._password = password
         self._require_lead = require_lead
         self._turn = asyncio.Lock()
@@ -75,6 +76,11 @@ class Server:
             if strict and isinstance(reply, ReplyError):
                 raise reply
         return replies
+
+    def streams(self) -> Streams:
+        """Of the open connection, for what is not a plain reply. Close it afterwards."""
+        assert self._streams is not None
+        return self._streams
 
     def close(self) -> None:
         if self._streams is not None:

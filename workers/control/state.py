@@ -30,6 +30,17 @@ class Job(msgspec.Struct, frozen=True):
     cancelled: bool = False
 
 
+class Backfill(msgspec.Struct, frozen=True):
+    """Servers go by run_id, since a cursor is good for one run only."""
+
+    rate: int = 0
+    copied: int = 0
+    finished: tuple[str, ...] = ()
+    run_id: str = ""
+    database: int = 0
+    cursor: str = "0"
+
+
 class Standing(StrEnum):
     JOINING = "joining"  # still to be told to follow the master
     DEPOSED = "deposed"  # the same, for a failed master, which may have clients
@@ -64,6 +75,7 @@ class State(msgspec.Struct, frozen=True, kw_only=True):
     groups: dict[str, Group] = {}
     proxies: tuple[str, ...] = ()
     job: Job | None = None
+    backfill: Backfill | None = None
     history: tuple[Event, ...] = ()
 
     def noting(self, who: str, kind: str, text: str) -> "State":

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from core.plans import transfers, under_way
 from core.resp import ReplyError
 from core.topology import Ranges
+from core.zones import in_same_zone
 from workers.control import replication
 from workers.control.cluster import Cluster
 from workers.control.decide import (
@@ -106,6 +107,7 @@ class Supervisor:
                 for target in _targets(cluster.state, master)
             ),
             sources=_sources(cluster.state, master) if down_time else frozenset(),
+            neighbours=frozenset(in_same_zone(cluster.settings.zones, master, group.members)),
             guarded=frozenset(guarded),
         )
 

@@ -1,7 +1,6 @@
 """The master between the config server and its workers. It votes once every worker has."""
 
 import socket
-import ssl
 import time
 from typing import Any
 
@@ -48,11 +47,12 @@ class Relay:
         }
         self.uplink_topics: Topics = {
             "reaches": self._reaches,
+            "tries mirror": self._tries_mirror,
             "script": self._shelved_script,
             "forget scripts": self._forget_scripts,
         }
         self.uplink = Uplink(loop, instance, routes, self._pass_down, self.uplink_topics)
-        self._servers_tls: ssl.SSLContext | None = None
+        self._tls = Contexts(ProxySettings())
         loop.every(PULSE_SECONDS, self._pulse)
 
     @property
@@ -60,7 +60,7 @@ class Relay:
         return self.routes_under(self.settings)
 
     def use(self, settings: ProxySettings, contexts: Contexts) -> None:
-        self.settings, self._servers_tls = settings, contexts.servers
+        self.settings, self._tls = settings, contexts
         self.uplink.use(settings, contexts.control)
         if not settings.cfg_servers and self.routes:  # for old workers that are still draining
             self._pass_down(self.routes)
@@ -153,10 +153,19 @@ class Relay:
         servers, seconds = detail
         self._busy_until |= dict.fromkeys(servers, time.monotonic() + seconds)
 
+    async def _tries_mirror(self, address: Any) -> str:
+        """Why this proxy could not use the other Redis, or nothing."""
+        dialer = Dialer(self._loop, self.settings.mirror_password, 2, self._tls.mirror)
+        try:
+            (await dialer.open_link(address, 2, 0)).close()
+        except ReplyError as error:
+            return str(error).removeprefix("ERR ").replace("backend_password", "mirror_password")
+        return ""
+
     async def _reaches(self, detail: Any) -> bool:
         """A second opinion on a server that the config server cannot reach."""
         address, seconds = detail
-        dialer = Dialer(self._loop, self.settings.backend_password, seconds, self._servers_tls)
+        dialer = Dialer(self._loop, self.settings.backend_password, seconds, self._tls.servers)
         try:
             (await dialer.open_link(address, 2, 0)).close()
         except ReplyError as error:

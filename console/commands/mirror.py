@@ -1,0 +1,143 @@
+"""Commands for moving in from another Redis, and back."""
+
+import time
+
+import msgspec
+
+from console.commands.moves import MOST_KEYS_A_SECOND, STALL_SECONDS
+from console.result import Meter, Result
+from console.table import Operator, command
+from console.words import Words
+from core.report import ProxyReport, shown
+from workers.control.data import mirroring
+from workers.control.data.compare import DEPTHS, MAX_LISTED, Comparison
+from workers.control.errors import Refused
+
+_COUNTS = ("written", "failed", "dropped")
+
+
+@command("mirror ADDR MODE", f"Work with another Redis: {', '.join(mirroring.MODES)}", changes=True)
+async def mirror(operator: Operator, words: Words) -> Result:
+    address, mode = words.take(2)
+    if mode.lower() not in mirroring.MODES:
+        raise words.misuse(f"the mode is one of {', '.join(mirroring.MODES)}")
+    cluster = operator.cluster
+    wanted = mirroring.mirror_for(
+        words.address(address), mode.lower(), cluster.state.topology.mirror
+    )
+    await operator.leader.carry_out(mirroring.switch(cluster, wanted, operator.who, operator.say))
+    return await _describe(operator)
+
+
+@command("mirror off", "Use the cluster alone", changes=True)
+async def mirror_off(operator: Operator, words: Words) -> Result:
+    words.take(0)
+    switch = mirroring.switch(operator.cluster, None, operator.who, operator.say)
+    await operator.leader.carry_out(switch)
+    return await _describe(operator)
+
+
+@command("mirror status", "The mode, and the second writes that succeeded, failed or were dropped")
+async def mirror_status(operator: Operator, words: Words) -> Result:
+    words.take(0)
+    return await _describe(operator)
+
+
+@command(
+    "backfill [--rate KEYS] [--detach]", "Copy all keys from the side that answers", changes=True
+)
+async def backfill(operator: Operator, words: Words) -> Result:
+    words.take(0)
+    leader = operator.leader
+    default_rate = str(leader.cluster.settings.migrate_rate)
+    rate = words.number(words.option("--rate", default_rate), 0, MOST_KEYS_A_SECOND)
+    progress = await leader.backfiller.start(rate, operator.who)
+    if words.flag("--detach"):
+        return Result({"state": "running"}, ["Started; see `backfill status`"])
+    while operator.cluster.state.backfill is not None:
+        if progress.problem and time.monotonic() - progress.problem_since > STALL_SECONDS:
+            raise Refused(f"{progress.problem}. The job keeps trying; see `backfill status`")
+        operator.show(Meter(f"{progress.moved} keys", progress.scanned / max(progress.to_scan, 1)))
+        await progress.news.wait(0.1)
+    if not await progress.news.until(lambda: progress.outcome, 0.2):
+        raise Refused("the backfill was cancelled")
+    return Result(
+        {"state": "done", "keys": progress.moved}, [f"Backfill done: {progress.moved} keys"]
+    )
+
+
+@command("backfill status", "How far the backfill is")
+async def backfill_status(operator: Operator, words: Words) -> Result:
+    words.take(0)
+    job, progress = operator.cluster.state.backfill, operator.leader.backfiller.progress
+    if job is None:
+        return Result({"state": "idle"}, ["No backfill is under way"])
+    state = "waiting" if progress.problem else "running"
+    data = {
+        "state": state,
+        "keys": progress.moved,
+        "of": progress.to_scan,
+        "problem": progress.problem or None,
+    }
+    headline = f"Backfill {state}: {progress.moved} of about {progress.to_scan} keys"
+    return Result(data, [headline, *filter(None, [progress.problem])])
+
+
+@command("backfill cancel", "Stop the backfill", changes=True)
+async def backfill_cancel(operator: Operator, words: Words) -> Result:
+    words.take(0)
+    await operator.leader.backfiller.cancel(operator.who)
+    return Result({"state": "idle"}, ["Backfill cancelled"])
+
+
+@command(
+    f"compare [{'|'.join(DEPTHS)}] [--repair] [--rate KEYS]",
+    "List the keys that differ between the mirror's sides; the one that answers is right",
+    changes=True,  # it holds slots for moments
+)
+async def compare(operator: Operator, words: Words) -> Result:
+    depth = next(iter(words.take(0, 1)), "value").lower()
+    if depth not in DEPTHS:
+        raise words.misuse(f"{depth!r} is not one of {', '.join(DEPTHS)}")
+    rate, repair = (
+        words.number(words.option("--rate", "0"), 0, MOST_KEYS_A_SECOND),
+        words.flag("--repair"),
+    )
+    comparison = Comparison(operator.cluster, depth, repair, rate)
+    outcome = await comparison.run(lambda label, fraction: operator.show(Meter(label, fraction)))
+    if outcome.repaired:
+        await operator.cluster.note(operator.who, "mirror", f"repaired {outcome.repaired} keys")
+    rows = [
+        {"key": shown(k.name, 512), "database": k.database, "how": how} for k, how in outcome.listed
+    ]
+    lines = [f"db{row['database']} {row['key']}: {row['how']}" for row in rows]
+    lines += [f"(only the first {MAX_LISTED} are listed)"] * (
+        outcome.differing + outcome.repaired > len(rows)
+    )
+    lines += [f"{outcome.compared} keys compared" + f", {outcome.repaired} repaired" * repair]
+    counts = {
+        "compared": outcome.compared,
+        "repaired": outcome.repaired,
+        "differ": outcome.differing,
+    }
+    return Result({**counts, "keys": rows}, [*lines, f"{outcome.differing} keys differ"])
+
+
+async def _describe(operator: Operator) -> Result:
+    cluster = operator.cluster
+    answers = await cluster.proxies.ask_all("report", None, 1)
+    reports = [msgspec.convert(answer, ProxyReport) for answer in answers.values() if answer]
+    counts = {n: int(sum(r.counters.get(f"mirror_{n}", 0) for r in reports)) for n in _COUNTS}
+    queued = int(sum(report.gauges.get("mirror_queue_bytes", 0) for report in reports))
+    mirror = cluster.state.topology.mirror
+    data = {
+        "address": mirror and mirror.address,
+        "mode": mirror.mode if mirror else "off",
+        "answering": mirror.address if mirror and mirror.answers else "the cluster",
+    }
+    setting = f"{mirror.address} {mirror.mode}" if mirror else "off"
+    lines = [
+        f"mirror {setting}: {data['answering']} answers",
+        f"second writes: {', '.join(f'{counts[n]} {n}' for n in _COUNTS)}, {queued} bytes queued",
+    ]
+    return Result({**data, **counts, "queued_bytes": queued}, lines)

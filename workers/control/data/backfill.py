@@ -1,0 +1,125 @@
+"""Copies every key from the side that answers to the other. Its place is stored, so it resumes."""
+
+import asyncio
+import logging
+import time
+from typing import NoReturn
+
+from msgspec.structs import replace
+
+from core.resp import ReplyError
+from core.topology import Topology
+from workers.control.cluster import Cluster
+from workers.control.data.pace import Pace
+from workers.control.data.sides import Side, settled
+from workers.control.errors import Refused
+from workers.control.progress import Progress
+from workers.control.state import Backfill, State
+from workers.control.stores.base import SELF
+
+log = logging.getLogger(__name__)
+
+_SAVE_SECONDS = 1.0
+
+
+class _Replaced(Exception):
+    """The stored job is not this run's any more."""
+
+
+class Backfiller:
+    def __init__(self, cluster: Cluster) -> None:
+        self.progress = Progress()
+        self._cluster = cluster
+
+    async def start(self, rate: int, who: str) -> Progress:
+        """A job that is under way goes on at the new rate."""
+
+        def started(state: State) -> State:
+            if state.topology.mirror is None:
+                raise Refused("there is no mirror; begin with `mirror ADDR old-first`")
+            if state.backfill is None:
+                self.progress = Progress()
+            job = replace(state.backfill or Backfill(), rate=rate)
+            return replace(state, backfill=job).noting(who, "backfill", "started")
+
+        await self._cluster.store.update(started)
+        return self.progress
+
+    async def cancel(self, who: str) -> None:
+        if self._cluster.state.backfill is None:
+            raise Refused("no backfill is under way")
+        await self._cluster.store.update(
+            lambda state: replace(state, backfill=None).noting(who, "backfill", "cancelled")
+        )
+
+    async def run(self) -> NoReturn:
+        while True:
+            job, progress = self._cluster.state.backfill, self.progress
+            try:
+                if job is not None:
+                    await self._copy(job, settled(self._cluster))
+                    progress.end("done")
+            except _Replaced:
+                pass
+            except (Refused, ReplyError) as error:
+                progress.stall(str(error).removeprefix("ERR "))
+                await asyncio.sleep(0.5)
+            await asyncio.sleep(0.05)
+
+    async def _copy(self, job: Backfill, topology: Topology) -> None:
+        cluster, progress = self._cluster, self.progress
+        with (
+            Side.of(cluster, topology.first_side()) as first,
+            Side.of(cluster, topology.second_side()) as second,
+        ):
+            progress.to_scan, progress.scanned, progress.moved = (
+                await first.size(),
+                job.copied,
+                job.copied,
+            )
+            await first.copy_functions_to(second)
+            for master in first.topology.masters:
+                job = await self._copy_master(job, topology, first, second, master)
+        text = f"done: {job.copied} keys"
+        await self._store(job, None, text)
+
+    async def _copy_master(
+        self, job: Backfill, topology: Topology, first: Side, second: Side, master: str
+    ) -> Backfill:
+        run_id = (await first.server(master).info("server"))["run_id"]
+        if run_id in job.finished:
+            return job
+        start = (job.database, job.cursor.encode()) if job.run_id == run_id else (0, b"0")
+        pace, saved_at = Pace(job.rate), time.monotonic()
+        async for keys, page in first.pages(master, start):
+            async for portion in pace.portions([key for key in keys if second.can_hold(key)]):
+                async with self._cluster.moving_keys:  # the sides cannot swap under a batch
+                    self._require_same(job, topology)
+                    await first.copy_to(second, portion)
+                self.progress.advance(len(portion), len(portion))
+            if time.monotonic() - saved_at > _SAVE_SECONDS:
+                place = {"database": page.database + page.is_last, "cursor": page.cursor.decode()}
+                job = await self._advance(job, run_id=run_id, **place)
+                saved_at = time.monotonic()
+        if (await first.server(master).info("server"))["run_id"] != run_id:
+            raise Refused(f"{master} has restarted")
+        return await self._advance(job, finished=(*job.finished, run_id))
+
+    def _require_same(self, job: Backfill, topology: Topology) -> None:
+        if self._cluster.state.backfill != job:
+            raise _Replaced
+        settled(self._cluster, since=topology)
+
+    async def _advance(self, job: Backfill, **changes: object) -> Backfill:
+        advanced = replace(job, copied=self.progress.moved, **changes)
+        await self._store(job, advanced, "")
+        return advanced
+
+    async def _store(self, job: Backfill, successor: Backfill | None, event: str) -> None:
+        def stored(state: State) -> State:
+            if state.backfill != job:
+                raise _Replaced
+            state = replace(state, backfill=successor)
+            return state.noting(SELF, "backfill", event) if event else state
+
+        await self._cluster.store.update(stored)

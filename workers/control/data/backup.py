@@ -1,0 +1,106 @@
+"""Takes each group's RDB the way a replica would, so the servers' disks need not be reachable."""
+
+import asyncio
+import hashlib
+import os
+import time
+from collections.abc import AsyncIterator
+from pathlib import Path
+
+import msgspec
+
+from core.resp import pack, parse_keyspace
+from workers.control.cluster import Cluster
+from workers.control.data.archive import MANIFEST, Manifest, Snapshot
+from workers.control.data.sides import nearest_copy, settled
+from workers.control.errors import Refused
+from workers.control.promotion import catch_up
+from workers.control.rollout import Say
+from workers.durable import write_durably
+
+_SILENCE_SECONDS = 120  # a server that is preparing the file sends a line end every second
+_CATCH_UP_SECONDS = 30
+_MARK_SIZE = 40
+
+
+async def back_up(cluster: Cluster, folder: Path, who: str, say: Say) -> Manifest:
+    topology = settled(cluster)
+    try:
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        if any(folder.iterdir()):
+            raise Refused(f"{folder} is not empty")
+        files = {master: folder / f"group-{n}.rdb" for n, master in enumerate(topology.masters, 1)}
+        takers = [asyncio.create_task(_take(cluster, *pair, say)) for pair in files.items()]
+        try:
+            snapshots = await asyncio.gather(*takers)
+            settled(cluster, since=topology)
+            manifest = Manifest(
+                time=time.time(),
+                layout=topology.layout,
+                ranges=topology.ranges,
+                snapshots=snapshots,
+            )
+            write_durably(folder / MANIFEST, msgspec.json.format(msgspec.json.encode(manifest)))
+        except BaseException:
+            for taker, path in zip(takers, files.values(), strict=True):
+                taker.cancel()
+                path.unlink(missing_ok=True)
+            raise
+    except OSError as error:
+        raise Refused(f"cannot write the backup to {folder}: {error.strerror}") from None
+    await cluster.note(who, "backup", f"{manifest.keys} keys to {folder}")
+    return manifest
+
+
+async def _take(cluster: Cluster, master: str, path: Path, say: Say) -> Snapshot:
+    source = nearest_copy(cluster, master)
+    with cluster.servers.connect(master) as origin, cluster.servers.connect(source) as server:
+        if source != master:
+            await catch_up(origin, server, _CATCH_UP_SECONDS)
+        info = await server.info()
+        if cluster.state.topology.run_ids.get(source, info["run_id"]) != info["run_id"]:
+            raise Refused(f"{source} has restarted, and may lack its data")
+        await server.call("REPLCONF", "capa", "eof")
+        await server.pipeline([("REPLCONF", "rdb-only", "1")], strict=False)  # new in 7.0
+        reader, writer = server.streams()
+        writer.write(pack("SYNC"))
+        digest, size = hashlib.sha256(), 0
+        with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+            async for chunk in _receive(reader, source):
+                await asyncio.to_thread(file.write, chunk)
+                digest.update(chunk)
+                size += len(chunk)
+            file.flush()
+            await asyncio.to_thread(os.fsync, file.fileno())
+    say(f"saved {master} from {source}: {size} bytes")
+    return Snapshot(
+        master=master,
+        taken_from=source,
+        server_version=info.get("valkey_version", info["redis_version"]),
+        file=path.name,
+        bytes=size,
+        sha256=digest.hexdigest(),
+        keys={database: counts["keys"] for database, counts in parse_keyspace(info).items()},
+    )
+
+
+async def _receive(reader: asyncio.StreamReader, source: str) -> AsyncIterator[bytes]:
+    """The file comes after its length, or else between two copies of a random mark."""
+    try:
+        while (header := await asyncio.wait_for(reader.readuntil(), _SILENCE_SECONDS)) == b"\n":
+            pass
+        if not header.startswith(b"$"):
+            raise Refused(
+                f"{source} refuses to send its data: {header.decode(errors='replace').strip()}"
+            )
+        mark = header[5:-2] if header.startswith(b"$EOF:") else b""
+        left, tail = 2**63 if mark else int(header[1:]), b""
+        while left and not (mark and tail == mark):
+            chunk = await asyncio.wait_for(reader.read(min(left, 2**20)), _SILENCE_SECONDS)
+            if not chunk:
+                raise EOFError
+            left, chunk = left - len(chunk), tail + chunk
+            chunk, tail = (chunk[:-_MARK_SIZE], chunk[-_MARK_SIZE:]) if mark else (chunk, b"")
+            yield chunk
+    except (EOFError, OSError):
+        raise Refused(f"{source} broke off sending its data") from None

@@ -1,0 +1,144 @@
+"""Finds the keys that differ between the mirror's two sides, and repairs them if told to.
+
+A key that is being written differs for a moment. So a suspect is looked at again, and if it still
+differs, once more while its slot is held and every proxy's mirror queue is drained. Only that last
+look counts, and a repair happens under the same hold, so no write can cross it.
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from workers.control.cluster import Cluster
+from workers.control.data.pace import Pace
+from workers.control.data.sides import Key, Side, settled
+from workers.control.data.values import Depth, Value, essence
+from workers.control.errors import Refused
+
+log = logging.getLogger(__name__)
+
+DEPTHS = ("type", "length", "value")
+MAX_LISTED = 1000
+_MAX_REMEMBERED = 10**6
+_KEYS_A_HOLD = 200
+_BYTES_A_HOLD = 4 * 2**20
+_SECOND_LOOK_SECONDS = 0.05
+_TTL_TOLERANCE = 10_000  # milliseconds; a mirrored EXPIRE runs a little later
+
+
+@dataclass
+class Outcome:
+    compared: int = 0
+    differing: int = 0
+    repaired: int = 0
+    listed: list[tuple[Key, str]] = field(default_factory=list)
+
+
+class Comparison:
+    def __init__(self, cluster: Cluster, depth: str, repair: bool, rate: int) -> None:
+        self._topology = settled(cluster)
+        if self._topology.mirror is None:
+            raise Refused("there is no mirror to compare with; see `mirror ADDR MODE`")
+        self._cluster = cluster
+        self._depth = depth
+        self._repair = repair
+        self._pace = Pace(rate)
+        self._first = Side.of(cluster, self._topology.first_side())
+        self._second = Side.of(cluster, self._topology.second_side())
+        other, ours = "the other Redis", "the cluster"
+        self._names = (other, ours) if self._topology.mirror.answers else (ours, other)
+        self._suspects: dict[Key, int] = {}  # with their sizes
+        self._reported: set[Key] = set()  # SCAN may repeat a key
+        self._outcome = Outcome()
+
+    async def run(self, show: Callable[[str, float], None]) -> Outcome:
+        with self._first, self._second:
+            total, seen = await self._first.size() + await self._second.size(), 0
+            for side in (self._first, self._second):
+                for master in side.topology.masters:
+                    async for keys, page in side.pages(master):
+                        await self._screen(side, keys)
+                        seen += page.scanned
+                        show(
+                            f"{self._outcome.compared} keys compared", min(seen / max(total, 1), 1)
+                        )
+                await self._judge_suspects()
+        return self._outcome
+
+    async def _screen(self, side: Side, keys: list[Key]) -> None:
+        other = self._second if side is self._first else self._first
+        for key in keys:
+            if not other.can_hold(key):
+                self._report(key, f"has no place in {self._names[other is self._second]}", False)
+        async for portion in self._pace.portions([key for key in keys if other.can_hold(key)]):
+            if side is self._second:  # the rest have been compared
+                portion = [k for k, v in (await other.facts(portion)).items() if not v.exists]
+            self._outcome.compared += len(portion)
+            self._suspects |= {key: size for key, (_, size) in (await self._look(portion)).items()}
+            if len(self._suspects) >= _KEYS_A_HOLD:
+                await self._judge_suspects()
+
+    async def _judge_suspects(self) -> None:
+        suspects, self._suspects = list(self._suspects.keys() - self._reported), {}
+        await asyncio.sleep(_SECOND_LOOK_SECONDS * bool(suspects))
+        batch, weight = list[Key](), 0
+        for key, (_, size) in sorted((await self._look(suspects)).items(), key=lambda s: s[0].slot):
+            if batch and (len(batch) == _KEYS_A_HOLD or weight + size > _BYTES_A_HOLD):
+                await self._judge(batch)
+                batch, weight = [], 0
+            batch.append(key)
+            weight += size
+        if batch:
+            await self._judge(batch)
+
+    async def _judge(self, keys: list[Key]) -> None:
+        began = time.monotonic()
+        async with self._cluster.rollout.holding({key.slot for key in keys}, log.debug):
+            settled(self._cluster, since=self._topology)
+            differences = remaining = await self._look(keys)
+            if self._repair:
+                await self._first.copy_to(self._second, list(differences))
+                remaining = await self._look(list(differences))
+        for key, (how, _) in differences.items():
+            self._report(key, how, is_repaired=key not in remaining)
+        await asyncio.sleep(time.monotonic() - began)  # clients get at least half of the time
+
+    def _report(self, key: Key, how: str, is_repaired: bool) -> None:
+        outcome = self._outcome
+        if key in self._reported:
+            return
+        if len(self._reported) < _MAX_REMEMBERED and not is_repaired:
+            self._reported.add(key)
+        outcome.repaired += is_repaired
+        outcome.differing += not is_repaired
+        if len(outcome.listed) < MAX_LISTED:
+            outcome.listed.append((key, f"{how}; repaired" if is_repaired else how))
+
+    async def _look(self, keys: Sequence[Key]) -> dict[Key, tuple[str, int]]:
+        """How each key that differs does, and its size."""
+        depth: Depth = "contents" if self._depth == "value" else "facts"
+        found = {}
+        async for ours in self._first.read(keys, depth):
+            async for theirs in self._second.read(list(ours), depth):
+                for key, value in theirs.items():
+                    if how := self._difference(ours[key], value):
+                        found[key] = (how, max(ours[key].size, value.size))
+        return found
+
+    def _difference(self, ours: Value, theirs: Value) -> str:
+        if ours.exists != theirs.exists:
+            expiring = 0 <= max(ours.milliseconds, theirs.milliseconds) < 1000
+            return "" if expiring else f"missing in {self._names[ours.exists]}"
+        if ours.kind != theirs.kind:
+            return "type differs"
+        if self._depth != "type" and ours.length != theirs.length:
+            return "length differs"
+        if self._depth != "value" or not ours.exists:
+            return ""
+        if essence(ours) != essence(theirs):
+            return "value differs"
+        same_kind = (ours.milliseconds < 0) == (theirs.milliseconds < 0)
+        is_near = abs(ours.milliseconds - theirs.milliseconds) <= _TTL_TOLERANCE
+        return "" if same_kind and is_near else "TTL differs"

@@ -1,0 +1,68 @@
+"""Loads a backup key by key, so the cluster may have any shape and either layout."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from core.report import shown
+from workers.control.cluster import Cluster
+from workers.control.data.archive import Manifest, opened, read_manifest
+from workers.control.data.pace import Pace
+from workers.control.data.sides import Side, settled
+from workers.control.errors import Refused
+from workers.control.identity import count_databases, require_databases
+
+Show = Callable[[str, float], None]
+
+
+async def restore(
+    cluster: Cluster, folder: Path, overwrite: bool, rate: int, who: str, show: Show
+) -> tuple[int, int]:
+    """Returns how many keys it wrote, and how many have no place in this layout."""
+    manifest, topology = await read_manifest(folder), settled(cluster)
+    if topology.mirror is not None:
+        raise Refused("a mirror is set, which a restore would go round; say `mirror off` first")
+    written, homeless, pace = 0, 0, Pace(rate)
+    with Side.of(cluster, topology) as target:
+        await _require_databases(manifest, target)
+        if not overwrite and await target.size():
+            await _require_no_clash(folder, manifest, target)
+        await cluster.note(who, "restore", f"began, from {folder}")
+        for snapshot in manifest.snapshots:
+            async with opened(folder, manifest, snapshot) as backup:
+                if snapshot.master == backup.topology.masters[0]:
+                    await backup.copy_functions_to(target)
+                async for keys, _ in backup.pages(snapshot.master):
+                    placed = [key for key in keys if target.can_hold(key)]
+                    homeless += len(keys) - len(placed)
+                    async for portion in pace.portions(placed):
+                        async with cluster.moving_keys:
+                            settled(cluster, since=topology)
+                            await backup.copy_to(target, portion)
+                        written += len(portion)
+                        show(f"{written} keys", min(written / max(manifest.keys, 1), 1))
+    await cluster.note(who, "restore", f"{written} keys from {folder}")
+    return written, homeless
+
+
+async def _require_databases(manifest: Manifest, target: Side) -> None:
+    used = (database for snapshot in manifest.snapshots for database in snapshot.keys)
+    highest, layout = (
+        max(map(manifest.layout.client_database, used), default=0),
+        target.topology.layout,
+    )
+    if highest and not layout.has_client_databases:
+        raise Refused(f"the backup has keys in database {highest}, so it needs the layout `flat`")
+    for master in target.topology.masters:
+        require_databases(master, await count_databases(target.server(master)), layout, highest + 1)
+
+
+async def _require_no_clash(folder: Path, manifest: Manifest, target: Side) -> None:
+    for snapshot in manifest.snapshots:
+        async with opened(folder, manifest, snapshot) as backup:
+            async for keys, _ in backup.pages(snapshot.master):
+                present = await target.facts([key for key in keys if target.can_hold(key)])
+                for key in (key for key, value in present.items() if value.exists):
+                    raise Refused(
+                        f"the cluster already has keys of the backup, such as {shown(key.name)};"
+                        " nothing was written. --overwrite replaces them"
+                    )
