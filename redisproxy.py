@@ -49,7 +49,11 @@ def _config_server(arguments: argparse.Namespace) -> int:
         check_tls(settings)
         print(f"{arguments.config}: OK")
         return 0
-    return serve(settings, arguments.config, serve_console)
+    if not settings.http_addr:
+        return serve(settings, arguments.config, serve_console, None)
+    from console.web.site import serving_http
+
+    return serve(settings, arguments.config, serve_console, serving_http)
 
 
 def _ctl(arguments: argparse.Namespace) -> int:

@@ -46,11 +46,11 @@ def ctl(
                 print(erase + printable(report.text), flush=True)
             case Result() if as_json:
                 print(msgspec.json.encode(report.data).decode())
-                return 0
+                return int(report.needs_attention)
             case Result():
                 lines = aligned(report.table) if on_terminal and report.table else report.lines
                 print(erase + "".join(f"{printable(line)}\n" for line in lines), end="")
-                return 0
+                return int(report.needs_attention)
             case Failure() if as_json:
                 print(msgspec.json.encode({"error": report.error}).decode())
             case Failure():

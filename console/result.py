@@ -13,6 +13,7 @@ class Result(msgspec.Struct, tag=True):
     data: Any
     lines: list[str]
     table: list[list[str]] = []  # the first row has the headings
+    needs_attention: bool = False  # it ran, and found something wrong: `ctl` exits 1
 
 
 class Failure(msgspec.Struct, tag=True):

@@ -18,6 +18,7 @@ from core.settings_values import (
     FilePath,
     Folder,
     Groups,
+    Hosts,
     LayoutName,
     ListenAddress,
     Peer,
@@ -119,6 +120,7 @@ class ProxySettings(Settings, frozen=True, kw_only=True):
 class ConfigServerSettings(Settings, frozen=True, kw_only=True):
     addr: ListenAddress = "127.0.0.1:19601"
     http_addr: ListenAddress = ""
+    http_hosts: Hosts = ()
     groups_ver: Text = ""
     state_file: FilePath = ""
     migrate_rate: Annotated[int, whole_number(0, 10**9)] = 0

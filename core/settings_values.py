@@ -167,6 +167,13 @@ def _host_or_address(entry: Entry) -> str:
     return split_address(peer_address(join_address(text.strip("[]"), 1)))[0] if text else ""
 
 
+def _host(entry: Entry) -> str:
+    text = _host_or_address(entry)
+    if re.fullmatch(r"[^:]*:[0-9]+", text):
+        raise ValueError(f"{text!r} has a port; write the name alone")
+    return text
+
+
 def _zones(entry: Entry) -> dict[str, str]:
     zones: dict[str, str] = {}
     for zone, places in entry.members(None, {}).items():
@@ -263,6 +270,7 @@ FilePath = Annotated[str, _path]
 Folder = Annotated[str, _folder]
 ListenAddress = Annotated[str, _listen_address]
 Peers = Annotated[tuple[str, ...], _list_of(_peer)]
+Hosts = Annotated[tuple[str, ...], _list_of(_host)]
 Commands = Annotated[tuple[str, ...], _list_of(_command)]
 LayoutName = Annotated[Layout, _layout]
 Groups = Annotated[tuple[SlotRange, ...], _groups]

@@ -16,7 +16,7 @@ from workers.errors import StartupError
 from workers.local_binary import find_server
 from workers.local_children import Children, Service, StopRequested
 from workers.local_folder import Folder, Plan
-from workers.local_ports import CONSOLE_OFFSET, HOST, Ports
+from workers.local_ports import CONSOLE_OFFSET, HOST, HTTP_OFFSET, Ports
 from workers.process import raise_file_limit
 
 _DEFAULT_GROUPS = 3
@@ -41,8 +41,9 @@ def up(
         with home.locked() as lock, Ports() as ports, Children(lock) as children:
             ports.claim(port, "the proxy", "choose another --port")
             console = ports.claim_beside(port, CONSOLE_OFFSET, "the console")
+            http = ports.claim_beside(port, HTTP_OFFSET, "the dashboard")
             binary, plan = _make_plan(home, ports, port, groups, replicas, layout)
-            _write_settings(home, plan, port, console, workers)
+            _write_settings(home, plan, port, console, http, workers)
             config = [*program, "config-server", "-c", str(home.config_settings)]
             command = [*program, "proxy-server", "-c", str(home.proxy_settings)]
             proxy = Service("the proxy", port, command, Path.cwd())
@@ -54,7 +55,7 @@ def up(
             children.start([proxy])
             # Masters that have restarted serve once the config server has cleared them.
             children.await_count(port, _DOWN_SECONDS)
-            _announce(home, plan, port, console)
+            _announce(home, plan, port, console, http)
 
             while (dead := children.next_death()).service is not proxy:
                 _say(sys.stderr, f"redisproxy: {dead.describe_end()}. The rest goes on")
@@ -129,10 +130,13 @@ def _servers(binary: str, home: Folder, plan: Plan, is_new: bool) -> list[Servic
     return services
 
 
-def _write_settings(home: Folder, plan: Plan, port: int, console: int, workers: int) -> None:
+def _write_settings(
+    home: Folder, plan: Plan, port: int, console: int, http: int, workers: int
+) -> None:
     edges = [SLOT_COUNT * group // len(plan.ports) for group in range(len(plan.ports) + 1)]
     config = {
         "addr": f"{HOST}:{console}",
+        "http_addr": f"{HOST}:{http}",
         "state_file": str(home.state_file),
         "redis_down_time": _DOWN_SECONDS,
         "layout": plan.layout.value,
@@ -148,12 +152,13 @@ def _write_settings(home: Folder, plan: Plan, port: int, console: int, workers: 
         path.write_text(f"# `redisproxy up` rewrites this at each start.\n{text}")
 
 
-def _announce(home: Folder, plan: Plan, port: int, console: int) -> None:
+def _announce(home: Folder, plan: Plan, port: int, console: int, http: int) -> None:
     ports = " ".join(map(str, plan.ports + plan.replicas))
     _say(
         sys.stdout,
         f"redisproxy is ready on {HOST}:{port}\n"
         f"  connect  redis-cli -p {port}\n"
+        f"  watch    http://{HOST}:{http}/\n"
         f"  console  telnet {HOST} {console}, then :cmd\n"
         f"           redisproxy ctl --addr {HOST}:{console} help\n"
         f"  servers  {plan.server}, {plan.layout}, ports {ports}\n"

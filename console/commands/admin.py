@@ -1,11 +1,10 @@
 """Commands about the console and the config server themselves."""
 
-import time
-
 import msgspec
 
 from console.result import Result, aligned
 from console.table import COMMANDS, Operator, command
+from console.units import moment
 from console.words import Words
 from workers import logs
 from workers.control.errors import Refused
@@ -31,7 +30,7 @@ async def history(operator: Operator, words: Words) -> Result:
     events = operator.cluster.state.history[-count:]
     rows = [
         [
-            time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(event.time)),
+            moment(event.time),
             event.who,
             event.kind,
             event.text,

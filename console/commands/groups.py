@@ -3,15 +3,22 @@
 from console.result import Result
 from console.table import Operator, command
 from console.words import Words
+from core.topology import describe_slots, spans
 from workers.control import promotion
 
 
-@command("promote NEW as OLD [--force]", "Make a replica the master, losing no write", changes=True)
+@command(
+    "promote NEW as OLD [--force] [--dry-run]",
+    "Make a replica the master, losing no write",
+    changes=True,
+)
 async def promote(operator: Operator, words: Words) -> Result:
     new, link, old = words.take(3)
     if link.lower() != "as":
         raise words.misuse(f"expected `as`, not {link!r}")
     leader, new, old = operator.leader, words.address(new), words.address(old)
+    if words.flag("--dry-run"):
+        return await _preview(operator, new, old, words.flag("--force"))
     arguments = (leader.cluster, leader.supervisor, new, old, operator.who)
     if words.flag("--force"):
         await leader.carry_out(promotion.promote_by_force(*arguments))
@@ -40,3 +47,20 @@ async def replica_remove(operator: Operator, words: Words) -> Result:
     return Result(
         {"removed": replica, "remark": remark}, [f"Removed {replica}", *filter(None, [remark])]
     )
+
+
+async def _preview(operator: Operator, new: str, old: str, by_force: bool) -> Result:
+    cluster = operator.cluster
+    if not (cluster.state.group_of(new) and cluster.state.group_of(old)):
+        operator.require_right_to_change()  # asking a stranger would hand it backend_password
+    if by_force:
+        new, _ = await promotion.check_forcing(cluster, operator.leader.supervisor, new, old)
+        effect = f"writes that {new} has not received are lost"
+    else:
+        new, old = await promotion.check_promotion(cluster, new, old)
+        await cluster.rollout.require_proxies()
+        effect = "requests to these slots wait for a moment, and no write is lost"
+    slots = cluster.state.topology.slots_using(old)
+    data = {"state": "planned", "master": new, "replaced": old, "slots": spans(slots)}
+    lines = [f"{new} takes over {describe_slots(slots)}", f"{old} becomes its replica", effect]
+    return Result(data, lines)

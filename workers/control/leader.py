@@ -13,6 +13,7 @@ from workers.control.errors import NotLeading
 from workers.control.hand_edit import publish_hand_edit
 from workers.control.migration import Migration
 from workers.control.proxies import Proxies
+from workers.control.reports import TrafficLog
 from workers.control.state import State
 from workers.control.stores.base import Store
 from workers.control.supervisor import Supervisor
@@ -27,6 +28,7 @@ class Leader:
         self.migration = Migration(self.cluster)
         self.backfiller = Backfiller(self.cluster)
         self.last_analysis: Analysis | None = None
+        self.traffic = TrafficLog(proxies)
         self._term = store.state.term
         self._operations: set[asyncio.Task[Any]] = set()
 

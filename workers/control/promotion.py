@@ -21,14 +21,21 @@ _PAUSE_MILLISECONDS = 3000  # should this process die, the pause ends before req
 _SETTLE_SECONDS = 5.0
 
 
-async def promote(
-    cluster: Cluster, supervisor: Supervisor, new: str, old: str, who: str, say: Say
-) -> None:
+async def check_promotion(cluster: Cluster, new: str, old: str) -> tuple[str, str]:
+    """Changes nothing. Returns the two under the names that the cluster knows."""
     old = _master(cluster, await known_as(cluster, old))
     new = await known_as(cluster, new)
     with cluster.servers.connect(old) as master, cluster.servers.connect(new) as replica:
         await catch_up(master, replica, _APPROACH_SECONDS)
         require_databases(new, await count_databases(replica), cluster.state.topology.layout)
+    return new, old
+
+
+async def promote(
+    cluster: Cluster, supervisor: Supervisor, new: str, old: str, who: str, say: Say
+) -> None:
+    new, old = await check_promotion(cluster, new, old)
+    with cluster.servers.connect(old) as master, cluster.servers.connect(new) as replica:
         slots = cluster.state.topology.slots_using(old)
         async with cluster.moving_keys, cluster.rollout.holding(slots, say) as commit:
             async with supervisor.hands_off(old, new):
@@ -47,10 +54,10 @@ async def promote(
     await cluster.monitor.news.until(lambda: _all_follow(cluster, new), _SETTLE_SECONDS)
 
 
-async def promote_by_force(
-    cluster: Cluster, supervisor: Supervisor, new: str, old: str, who: str
-) -> None:
-    """For a master that is lost: whatever `new` holds becomes the group's data."""
+async def check_forcing(
+    cluster: Cluster, supervisor: Supervisor, new: str, old: str
+) -> tuple[str, Facts]:
+    """Changes nothing. Returns the name and the facts of `new`."""
     old, new = _master(cluster, old), await known_as(cluster, new)
     if cluster.state.group_of(new) not in (old, None) or new == old:
         raise Refused(f"{new} is a master, or belongs to another group")
@@ -58,9 +65,17 @@ async def promote_by_force(
         raise Refused(f"{old} is in good order; promote without --force, which loses nothing")
     inspected = await inspect(cluster, new)
     require_databases(new, inspected.databases, cluster.state.topology.layout)
+    return new, inspected.facts
+
+
+async def promote_by_force(
+    cluster: Cluster, supervisor: Supervisor, new: str, old: str, who: str
+) -> None:
+    """For a master that is lost: whatever `new` holds becomes the group's data."""
+    new, facts = await check_forcing(cluster, supervisor, new, old)
     async with supervisor.hands_off(old, new):
         await cluster.store.update(
-            lambda state: _promoted(state, old, new, inspected.facts, who, Standing.DEPOSED)
+            lambda state: _promoted(state, old, new, facts, who, Standing.DEPOSED)
         )
     await _crowned(cluster, new)
 

@@ -37,16 +37,24 @@ log = logging.getLogger(__name__)
 Console = Callable[
     ["ConfigServer", bytes, asyncio.StreamReader, asyncio.StreamWriter], Awaitable[None]
 ]
+Http = Callable[["ConfigServer"], contextlib.AbstractAsyncContextManager[None]]
 _GREETINGS = (PROXY_GREETING + b"\n", PEER_GREETING + b"\n", STARTTLS)
 _FIRST_LINE_SECONDS = 300
 _MAX_CONNECTIONS = 4096
 
 
-def serve(settings: ConfigServerSettings, config_path: Path, console: Console) -> int:
+def serve(
+    settings: ConfigServerSettings, config_path: Path, console: Console, http: Http | None
+) -> int:
+    async def run() -> None:
+        server = ConfigServer(settings, config_path, console)
+        async with http(server) if http else contextlib.nullcontext():
+            await server.run()
+
     logs.configure(settings.log_level, settings.log_file, "config")
     setproctitle(f"redisproxy: config-server {settings.addr}")
     raise_file_limit()
-    asyncio.run(ConfigServer(settings, config_path, console).run())
+    asyncio.run(run())
     return 0
 
 

@@ -77,10 +77,12 @@ class State(msgspec.Struct, frozen=True, kw_only=True):
     job: Job | None = None
     backfill: Backfill | None = None
     history: tuple[Event, ...] = ()
+    counts: dict[str, int] = {}  # of all events ever, by kind
 
     def noting(self, who: str, kind: str, text: str) -> "State":
         event = Event(round(time.time(), 3), who, kind, text[:_EVENT_LENGTH])
-        return replace(self, history=(*self.history[1 - _HISTORY_LENGTH :], event))
+        counts = {**self.counts, kind: self.counts.get(kind, 0) + 1}
+        return replace(self, history=(*self.history[1 - _HISTORY_LENGTH :], event), counts=counts)
 
     def with_ranges(self, ranges: Ranges) -> "State":
         return replace(self, topology=replace(self.topology, ranges=ranges))

@@ -1,0 +1,1 @@
+"""`check`: gather facts about the cluster, then judge them by a table of rules."""

@@ -1,0 +1,118 @@
+"""Collects the facts. Its cost to a server does not grow with the number of keys."""
+
+import asyncio
+import random
+
+from console.health.facts import (
+    FAILOVER_SETTINGS,
+    ClusterFacts,
+    GroupFacts,
+    ProxyFacts,
+    ServerFacts,
+    Stray,
+)
+from console.redaction import Redactor
+from core.report import ProxyReport, shown
+from core.resp import Argument, ReplyError, parse_keyspace, text
+from core.slots import is_reserved, key_slot
+from core.topology import by_slot
+from core.version import VERSION
+from workers.control.census import ServerFigures, census
+from workers.control.cluster import Cluster
+from workers.control.leader import Leader
+from workers.control.observation import BEHIND_SECONDS
+from workers.control.reports import ask
+from workers.control.servers import Server
+
+_REFRESH_SECONDS = 0.5
+_SAMPLED_DATABASES = 64
+_SAMPLED_KEYS = 1024
+
+
+async def gather(leader: Leader) -> ClusterFacts:
+    cluster = leader.cluster
+    # Read first, so that a change made meanwhile does not make a proxy look stale.
+    version = cluster.state.topology.version
+    await cluster.monitor.refresh(list(cluster.monitor.probes), _REFRESH_SECONDS, full=True)
+    servers = await asyncio.gather(*(_examine(cluster, figures) for figures in census(cluster)))
+    reports = await ask(cluster.proxies, "report", ProxyReport)
+    state = cluster.state
+    replicas = [server for server in servers if not server.figures.is_master]
+    return ClusterFacts(
+        layout=state.topology.layout,
+        table_version=version,
+        release=VERSION,
+        groups=tuple(
+            GroupFacts(master, tuple(r for r in replicas if r.figures.group == master.address))
+            for master in servers
+            if master.figures.is_master
+        ),
+        proxies=tuple(
+            ProxyFacts(name, reports[name].table_version, reports[name].version)
+            if name in reports
+            else ProxyFacts(name, None)
+            for name in state.proxies
+        ),
+        fails_over=cluster.settings.redis_down_time > 0,
+        troubles=(*leader.supervisor.troubles.values(), *filter(None, [cluster.rollout.doubt()])),
+        migration_problem=leader.migration.progress.problem if state.job else "",
+        migration_paused=bool(state.job and state.job.paused),
+    )
+
+
+async def _examine(cluster: Cluster, figures: ServerFigures) -> ServerFacts:
+    seen = cluster.monitor.observation(figures.address)
+    if seen.facts is None:
+        return ServerFacts(figures)
+    settings: dict[str, str] = {}
+    strays: tuple[Stray, ...] = ()
+    sampled, unread = 0, []
+    with cluster.servers.connect(figures.address) as server:
+        try:
+            replies = await server.pipeline([("CONFIG", "GET", n) for n in FAILOVER_SETTINGS])
+            settings = {text(reply[0]): text(reply[1]) for reply in replies if reply}
+        except ReplyError as error:
+            unread.append(f"its settings ({str(error)[:100]})")
+        try:
+            if figures.is_master:
+                sampled, strays = await _look_for_strays(cluster, server)
+        except ReplyError as error:
+            unread.append(f"its keys ({str(error)[:100]})")
+    written = seen.facts.offset - seen.earlier_offset if seen.earlier_offset else 0
+    rate = written / BEHIND_SECONDS
+    return ServerFacts(figures, settings, seen.facts.priority, rate, sampled, strays, tuple(unread))
+
+
+async def _look_for_strays(cluster: Cluster, server: Server) -> tuple[int, tuple[Stray, ...]]:
+    """How many keys were looked at, and those that are in the wrong place."""
+    before = cluster.state.topology
+    layout, owned = before.layout, set(before.slots_using(server.address))
+    sizes = {n: db["keys"] for n, db in parse_keyspace(await server.info("keyspace")).items()}
+    databases = random.sample(list(sizes), len(sizes))
+    if not layout.has_client_databases:  # a database of another group's slot is suspect as such
+        databases.sort(key=owned.__contains__)
+    keys = await _sample(server, {n: sizes[n] for n in databases[:_SAMPLED_DATABASES]})
+    after = cluster.state.topology
+    owned.update(after.slots_using(server.address))  # slots may have moved in meanwhile
+    places, redactor = by_slot(after.ranges), Redactor(cluster.settings)
+    return len(keys), tuple(
+        Stray(redactor.word(shown(key)), database, slot, places[slot][0])
+        for database, key in keys
+        if (slot := key_slot(key)) not in owned or layout.database(slot, database) != database
+    )
+
+
+async def _sample(server: Server, sizes: dict[int, int]) -> list[tuple[int, bytes]]:
+    """One SCAN in each database: from a random place, unless it can take the whole."""
+    count = _SAMPLED_KEYS // max(len(sizes), 1)
+    commands: list[tuple[Argument, ...]] = []
+    for database, size in sizes.items():
+        cursor = random.getrandbits(32) if size > count else 0
+        commands += [("SELECT", database), ("SCAN", cursor, "COUNT", count)]
+    pages = (await server.pipeline(commands))[1::2]
+    return [
+        (database, key)
+        for database, (_, keys) in zip(sizes, pages, strict=True)
+        for key in keys
+        if not is_reserved(key)
+    ]

@@ -1,0 +1,1 @@
+"""The config server over HTTP: the JSON API, the dashboard, metrics and health."""
