@@ -21,6 +21,7 @@ def test_only_commands_that_look_are_free_of_the_loopback_rule():
     """`loglevel` applies the rule itself, when it is given a level."""
     free = {name for name, command in COMMANDS.items() if not command.changes}
     views = {"export", "group", "help", "history", "keyslot", "migrate status", "proxy"}
+    views |= {"check", "hotkeys", "servers", "slots", "slowlog", "traffic"}
     assert free == views | {"loglevel"}
 
 
