@@ -163,11 +163,12 @@ def is_in_redis_7(documentation):
 
 def test_every_command_of_the_server_is_served_or_refused_with_a_reason(reference):
     table = {command.name: command for command in CommandTable()}
+    listed = set()
     for command in reference.value("COMMAND"):
-        parent = table.get(command[0].decode())
-        assert parent, f"core/commands.txt lacks {command[0]}"
-        names = [sub[0].decode() for sub in command[-1]] if parent.route is Route.PARENT else []
-        assert [name for name in names if name not in table] == []
+        listed.add(name := command[0].decode())
+        if name in table and table[name].route is Route.PARENT:
+            listed |= {subcommand[0].decode() for subcommand in command[-1]}
+    assert listed - table.keys() == set(), "core/commands.txt lacks them"
     for command in table.values():
         if command.route is Route.NEVER:
             assert REASONS[command.how] in command.refusal

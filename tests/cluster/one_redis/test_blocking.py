@@ -156,3 +156,15 @@ def test_an_idle_waiter_does_not_disturb_a_watch_on_its_destination(cluster, pro
     client.pipeline([("RPUSH", destination, "x"), ("WATCH", destination)])
     assert resp.decode(waiter.read()) is None
     assert transact(client) == b"*0\r\n"
+
+
+@at_each_distance
+def test_consumers_can_empty_a_full_server(lab, distance):
+    cluster = lab.start_cluster()
+    client, keys = cluster.start_proxy().connect(), two_keys(cluster, distance)
+    client.value("RPUSH", keys[1], "a", "b")
+    for server in cluster.servers:
+        server.value("CONFIG", "SET", "maxmemory", 1)
+    assert client.value("BRPOP", *keys, 0)[1] == b"b"
+    assert client.value("BLMPOP", 0, 2, *keys, "LEFT")[1] == [b"a"]
+    assert client.value("BRPOP", *keys, 0.01) is None

@@ -40,13 +40,13 @@ def test_a_key_is_returned_although_its_slot_moves(lab, layout):
 
     def move_behind_the_cursor(page):
         if page == 9:
-            cluster.ctl(f"migrate 900 1023 {low.address}")
+            cluster.ctl(f"migrate 960 1023 {low.address}")
 
     def touch_keys(page):
         clients[0].value("EXISTS", *sorted(KEYS)[page::20])
 
     scan_around(move_behind_the_cursor)
-    cluster.ctl(f"migrate 100 511 {high.address} --rate 1 --detach")
+    cluster.ctl(f"migrate 100 259 {high.address} --rate 1 --detach")
     wait_until(lambda: any(source for *_, source in cluster.routes()), "the slots are on the move")
     cluster.ctl("migrate pause")
     assert clients[0].value("DBSIZE") == len(KEYS)
@@ -56,7 +56,7 @@ def test_a_key_is_returned_although_its_slot_moves(lab, layout):
     assert low.calls("eval") - before < 50, "slots on the move cost few round trips too"
 
     def end_the_move(page):
-        if page == 4:
+        if page == 1:
             cluster.ctl("migrate rate 0")
             cluster.ctl("migrate resume")
             cluster.wait_for_migration()

@@ -8,6 +8,7 @@ from tests.support import resp
 from tests.support.crowd import repeating
 from tests.support.idioms import transact, two_keys
 from tests.support.waiting import wait_until
+from tests.support.wire import Wire
 
 ABORTED = b"*-1\r\n"
 
@@ -60,17 +61,19 @@ def test_an_expiry_in_another_group_counts_as_a_change(cluster, client):
 
 
 def test_a_write_that_slips_into_the_commit_is_reported(lab):
-    cluster = lab.start_cluster(busy_reply_threshold=60_000)
-    proxy, (first, second) = cluster.start_proxy(), cluster.key_on_each()
-    client, rival = proxy.connect(), proxy.connect()
-    rival.value("GET", second)
-    stall = "local t = redis.call('time')[1] repeat until redis.call('time')[1] - t >= 2"
+    cluster = lab.start_cluster()
+    (first, second), groups = cluster.key_on_each(), cluster.settings["groups"]
+    wire = lab.add(Wire, target=cluster.servers[0].port)
+    groups[0]["master"] = wire.address
+    proxy = cluster.start_proxy(groups=groups)
+    client = proxy.connect()
     client.value("WATCH", first, second)
-    client.send(["MULTI"], ("EVAL", stall, 1, first), ("INCR", first), ("INCR", second), ["EXEC"])
-    with cluster.owner(second).connect() as direct:
-        wait_until(lambda: b" multi=2 " in direct.value("CLIENT", "LIST"), "its share is queued")
-    rival.value("SET", second, 10)
-    assert client.read_many(5)[-1].startswith(b"-ERR the transaction ran, but a watched key")
+    wire.mute_after = b"EXEC"
+    client.send(["MULTI"], ("INCR", first), ("INCR", second), ["EXEC"])
+    wait_until(lambda: cluster.place(first) in cluster.stored(), "the first group has committed")
+    proxy.value("SET", second, 10)
+    wire.mend()
+    assert client.read_many(4)[-1].startswith(b"-ERR the transaction ran, but a watched key")
     assert client.value("MGET", first, second) == [b"1", b"11"]
 
 
@@ -92,6 +95,15 @@ def test_what_cannot_be_queued_dooms_the_transaction(cluster, client, command):
     assert refused.startswith(b"-CROSSSLOT" if "k3" in command else b"-ERR Command not allowed")
     assert outcome.startswith(b"-EXECABORT")
     assert cluster.stored() == set()
+
+
+def test_multi_and_watch_inside_multi_get_redis_errors_and_doom_nothing(client):
+    """Valkey differs from Redis here, so the differential test leaves it out."""
+    assert client.pipeline([["MULTI"], ["MULTI"], ("WATCH", "k1"), ["EXEC"]])[1:] == [
+        b"-ERR MULTI calls can not be nested\r\n",
+        b"-ERR WATCH inside MULTI is not allowed\r\n",
+        b"*0\r\n",
+    ]
 
 
 def test_the_queue_is_bounded(cluster):

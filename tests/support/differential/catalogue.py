@@ -306,7 +306,7 @@ FORMS = [form for family in FAMILIES.values() for form in family]
 WATCH = Form("WATCH (<*any>)+")
 TOUCH_WATCHED = Form("(SET <*string> $member|DEL (<*any>)+)")
 MULTI = Form("MULTI", may_garble=False)
-NOT_QUEUED = Form("(MULTI|NOSUCH $member|GET)", may_garble=False)
+NOT_QUEUED = Form("(NOSUCH $member|GET)", may_garble=False)
 ENDING = Form("(EXEC|EXEC|EXEC|EXEC|EXEC|EXEC|DISCARD|EXEC now)", may_garble=False)
 
 # What each of several clients sends in the test of pub/sub.

@@ -9,7 +9,7 @@ import time
 from contextlib import suppress
 
 from core.command import Route
-from core.command_keys import stream_options
+from core.command_keys import stream_options, with_keys
 from core.resp import (
     ReplyError,
     checked,
@@ -22,6 +22,7 @@ from core.resp import (
 )
 from workers.proxy.backend import server_bit
 from workers.proxy.board import Counter
+from workers.proxy.commands.batches import NotRun
 from workers.proxy.commands.call import Call, Outcome, handles
 from workers.proxy.commands.claims import claim_for, cross_groups, masters_of
 from workers.proxy.commands.keyed import forward, run_claimed, run_on_keys
@@ -174,12 +175,36 @@ class Wait:
     async def _look(self) -> bytes:
         call = self._call
         if call.command.how != "carry":
-            return await run_claimed(call)  # within MULTI, where it does not block
+            try:
+                return await run_claimed(call)  # within MULTI, where it does not block
+            except NotRun as error:
+                if call.command.how != "first-ready" or not str(error).startswith("OOM"):
+                    raise
+            return await self._pop_from_full_server()
         # An attempt fetches the destination, which would trip a WATCH on it at every look.
         source = call.rewritten([b"EXISTS", call.args[1]])
         if call.session.is_blocked and not decode(await run_claimed(source)):
             return null_array(2)
         return await run_claimed(call.rewritten([call.args[0][1:], *call.args[1:-1]]))
+
+    async def _pop_from_full_server(self) -> bytes:
+        """It queues nothing in a MULTI, and only its consumers can make room."""
+        call, links = self._call, self._call.proxy.links
+        args = list(call.args)
+        args[self._timeout_at] = b"0.002"
+        for at in call.key_positions():
+            if decode(await run_claimed(call.rewritten([b"EXISTS", args[at]]))):
+                address, database = call.place(args[at])
+                link = await links.take(address, call.session.protocol, call.selected)
+                try:
+                    checked(await link.ask(pack("SELECT", database)))
+                    call.client.pipeline.wrote_to |= server_bit(address)
+                    frame = pack(*with_keys(call.command.keys, args, [at]))
+                    if not is_null(reply := await link.ask(frame, call.command)):
+                        return reply
+                finally:
+                    links.give_back(link)
+        return null_array(2)
 
     def _with_remaining_time(self) -> bytes:
         args, remaining = list(self._call.args), self._remaining()
