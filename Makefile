@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 HOT_PATH := $(shell sed -n 's/^    "\(.*\.py\)",$$/\1/p' setup.py)
 
-.PHONY: build run test lint bench bench-migration bench-upgrade drill docs clean
+.PHONY: build run test libraries lint bench bench-migration bench-upgrade drill docs clean
 
 build: .venv/built
 
@@ -17,7 +17,12 @@ run: build
 	$(BIN)/redisproxy up $(ARGS)
 
 test: build
-	$(BIN)/pytest -n 2 -m 'not packaging' $(ARGS)
+	$(BIN)/pytest -n 2 -m 'not packaging and not libraries' $(ARGS)
+
+# For `make test ARGS='-m libraries'`.
+libraries: build
+	$(BIN)/pip install --quiet 'redisproxy[libraries]' # installed by now, so not compiled again
+	cd tests/libraries && npm install --no-package-lock --no-audit --no-fund --ignore-scripts
 
 lint: build
 	$(BIN)/ruff check .
