@@ -58,7 +58,7 @@ def test_another_config_server_takes_over_and_finishes_the_work(lab, fault):
     first, target = cluster.config, cluster.servers[1]
     others = [config for config in cluster.configs if config is not first]
     with load(cluster) as checker:
-        first.begin("migrate", 0, 511, target.address, "--rate", 10).wait_for_line("Setslot")
+        first.begin("migrate", 0, 127, target.address, "--rate", 10).wait_for_line("Setslot")
         inflict(fault, first)
         second = active_among(others)
         second.ctl("migrate rate 0")

@@ -34,7 +34,7 @@ sys.exit(3)
 
 
 def start_group(lab, replicas=1, **options):
-    cluster = lab.start_steered(groups=1, replicas=replicas, redis_down_time=1, **options)
+    cluster = lab.start_steered(groups=1, replicas=replicas, **{"redis_down_time": 1} | options)
     return cluster, cluster.servers[0], *cluster.replicas[cluster.servers[0]]
 
 
@@ -180,7 +180,7 @@ def test_no_failover_while_only_the_config_server_is_cut_off(lab):
     wait_for_standing(config, replica, "synced")
     read_when_served(proxy, "k")
     with Checker([proxy], keys=300, pause=0.005) as checker:
-        to_master.cut(only_from=config.pid)
+        to_master.cut(only=b"redisproxy-control")
         config.wait_for_event(f"proxy {proxy.address} vouches for it")
         to_config.cut()
         config.wait_for_event("no proxy can be asked")
@@ -193,14 +193,14 @@ def test_no_failover_while_only_the_config_server_is_cut_off(lab):
 
 def test_a_config_server_that_was_frozen_blames_no_server(lab):
     """A probe is under way, and its time runs out while the config server stands still."""
-    cluster, master, replica = start_group(lab)
+    cluster, master, replica = start_group(lab, redis_down_time=2.5)
     master.freeze()
     master.wait_for_unread()
     cluster.config.freeze()
     cluster.proxy.wait_for_log("is silent")
-    cluster.config.thaw()
-    cluster.config.history()
     master.thaw()
+    cluster.config.thaw()
+    cluster.wait_for_proxies()
     wait_for_group(cluster.config, master, [replica])
     assert cluster.config.history("failover") + cluster.config.history("trouble") == []
 

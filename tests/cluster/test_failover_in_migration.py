@@ -4,6 +4,7 @@ import time
 
 import pytest
 
+from tests.support.cluster import slot_of
 from tests.support.faults import (
     beyond_last_writes,
     both_faults,
@@ -20,13 +21,13 @@ from tests.support.wire import Wire
 
 
 def begin_move(cluster):
-    """All slots of the first group are on their way to the second. Returns keys that lie still."""
+    """Slots of the first group are on their way to the second. Returns keys that lie still."""
     source, target = cluster.servers
-    keys = cluster.keys_on(source, 200, "idle")
+    keys = [key for key in cluster.keys_on(source, 400, "idle") if slot_of(key) < 128]
     with cluster.proxy.connect() as client:
         client.pipeline(("SET", key, key) for key in keys)
     write_replicated(cluster, source, keys[0], keys[0])
-    order = cluster.config.begin("migrate", 0, 511, target.address, "--rate", 10)
+    order = cluster.config.begin("migrate", 0, 127, target.address, "--rate", 10)
     order.wait_for_line("Setslot Success")
     return keys
 
@@ -34,7 +35,7 @@ def begin_move(cluster):
 def finish_move(cluster, keys):
     cluster.ctl("migrate rate 0")
     cluster.wait_for_migration()
-    assert len(cluster.routes()) == 1
+    assert [route[:2] for route in cluster.routes()] == [(0, 127), (128, 511), (512, 1023)]
     assert cluster.proxy.value("MGET", *keys) == [key.encode() for key in keys]
 
 
@@ -46,7 +47,7 @@ def test_the_job_goes_on_after_a_failover(lab, fault, side):
     master = cluster.servers[side]
     with load(cluster) as checker:
         keys = begin_move(cluster)
-        cluster.ctl("migrate rate 100")
+        cluster.ctl("migrate rate 30")
         checker.wait_for_progress(50)
         inflict(fault, master)
         crashed = time.monotonic()

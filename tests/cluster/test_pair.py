@@ -63,7 +63,7 @@ def test_the_standby_takes_over_and_finishes_the_work(lab, fault):
     assert f"the active one is {first.address}" in refusal(second, "group")
     target = cluster.servers[1]
     with load(cluster) as checker:
-        first.begin("migrate", 0, 511, target.address, "--rate", 10).wait_for_line("Setslot")
+        first.begin("migrate", 0, 127, target.address, "--rate", 10).wait_for_line("Setslot")
         assert stored(second)["job"], "the standby had the change before it took effect"
         inflict(fault, first)
         active_among([second]).ctl("migrate rate 0")

@@ -7,11 +7,11 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.drill.report import report
+from tests.drill.report import report, summary
 from tests.drill.round import play_round
 from tests.support.lab import Lab
 
-_FAULTS_PER_ROUND = 25  # so that a round ends well before its load does
+_FAULTS_PER_ROUND = 25
 
 
 def main():
@@ -20,13 +20,14 @@ def main():
     parser.add_argument("--seed", type=int, default=random.randrange(10**6))
     options = parser.parse_args()
     rounds = []
-    for done in range(0, options.faults, _FAULTS_PER_ROUND):
+    while (done := sum(played.faults for played in rounds)) < options.faults:
         seed, folder = options.seed + len(rounds), Path(tempfile.mkdtemp(prefix="drill-"))
         print(f"seed {seed}; the logs are in {folder}, and stay if it fails", flush=True)
         with Lab(folder) as lab:
             rounds.append(play_round(lab, seed, min(options.faults - done, _FAULTS_PER_ROUND)))
         for failure in rounds[-1].failures:
             print(f"FAILED: {failure}", flush=True)
+        print(summary(rounds[-1:]), flush=True)
         if not rounds[-1].failures:
             shutil.rmtree(folder)
     print(report(rounds))

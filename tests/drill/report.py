@@ -10,25 +10,26 @@ _GOALS = {PROMOTE: 0.2} | dict.fromkeys(MASTER_FAULTS, DOWN_TIME + 1)
 
 def report(rounds):
     outcomes = [outcome for played in rounds for outcome in played.outcomes]
-    losses = [loss for played in rounds for loss in played.losses]
-    failures = [failure for played in rounds for failure in played.failures]
-    requests, seconds = sum(r.requests for r in rounds), sum(r.seconds for r in rounds)
     kinds = {kind: [o for o in outcomes if o.kind == kind] for kind in (PROMOTE, *FAULTS)}
-    return "\n".join(
-        [
-            "",
-            "| Event | Times | In a migration | Median outage | Longest | Over the goal | Errors |",
-            "|---|--:|--:|--:|--:|--:|--:|",
-            *(_row(kind, found) for kind, found in kinds.items() if found),
-            "",
-            f"{len(outcomes) - len(kinds[PROMOTE])} faults and {sum(r.migrations for r in rounds)}"
-            f" migrations in {seconds:.0f} s; {requests} replies were checked.",
-            f"{sum(loss.writes > 0 for loss in losses)} of {len(losses)} crashes of a master lost"
-            f" acknowledged writes: at most {max((loss.writes for loss in losses), default=0)}"
-            f" writes, of the last {max((loss.seconds for loss in losses), default=0) * 1000:.1f}"
-            " ms.",
-            f"{len(failures)} failures." if failures else "Nothing else was lost.",
-        ]
+    lines = [
+        "| Event | Times | In a migration | Median outage | Longest | Over the goal | Errors |",
+        "|---|--:|--:|--:|--:|--:|--:|",
+        *(_row(kind, found) for kind, found in kinds.items() if found),
+    ]
+    return "\n".join(["", *lines, "", summary(rounds)])
+
+
+def summary(rounds):
+    losses = [loss for played in rounds for loss in played.losses if loss.writes]
+    window = max((loss.seconds for loss in losses), default=0)
+    failures = sum(len(played.failures) for played in rounds)
+    return (
+        f"{sum(r.faults for r in rounds)} faults and {sum(r.migrations for r in rounds)} migrations"
+        f" in {sum(r.seconds for r in rounds):.0f} s; {sum(r.requests for r in rounds)} replies"
+        f" checked.\n{len(losses)} of {sum(len(r.losses) for r in rounds)} crashes of a master lost"
+        f" acknowledged writes: at most {max((loss.writes for loss in losses), default=0)}, of the"
+        f" last {window * 1000:.1f} ms. "
+        + (f"{failures} failures." if failures else "Nothing else was lost.")
     )
 
 

@@ -17,6 +17,7 @@ from tests.support.waiting import wait_until
 
 DOWN_TIME = 1
 _GROUPS, _REPLICAS = 2, 2
+_LONGEST_ROUND = 200  # seconds, so that a round ends before the checker's load does
 _BLOCK = 128  # slots that move together; the prober writes to each block
 _SETUPS = list(itertools.product(("pair", "etcd"), (None, "secret"), LAYOUTS))
 
@@ -43,6 +44,10 @@ class Round:
     migrations: int = 0
     requests: int = 0
     seconds: float = 0.0
+
+    @property
+    def faults(self):
+        return sum(outcome.kind != PROMOTE for outcome in self.outcomes)
 
 
 class Stage:
@@ -120,6 +125,8 @@ def play_round(lab, seed, faults):
     ):
         stage, started = Stage(lab, cluster, prober, dice), time.monotonic()
         for kind in _plan(dice, faults):
+            if time.monotonic() - started > _LONGEST_ROUND:
+                break
             stage.wait_until_healthy()
             if dice.random() < 0.5:
                 stage.migrate_if_idle()

@@ -146,7 +146,8 @@ class World:
             replicas=tuple(n.address for n in attached),
             has_data=bool(node.data),
         )
-        return Observation(facts, earlier_offset=earlier)
+        recent = node.offsets[-3] if len(node.offsets) > 2 else 0
+        return Observation(facts, earlier_offset=earlier, recent_offset=recent)
 
     def _take_step(self):
         master, group = self.master, self.group

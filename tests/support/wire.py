@@ -5,8 +5,6 @@ import re
 import socket
 import threading
 
-import psutil
-
 from tests.support.ports import HOST, free_port
 from tests.support.waiting import PATIENCE
 
@@ -22,6 +20,7 @@ class Wire:
         self.address = f"{HOST}:{self.port}"
         self.mute_after = None  # bytes: a request that holds them arrives, and no reply after it
         self._target = target
+        self._only = b""
         self._requests, self._replies = threading.Event(), threading.Event()
         self._trap = None
         self._caught, self._released, self._passed = (threading.Event() for _ in range(3))
@@ -29,14 +28,14 @@ class Wire:
         self.mend()
         threading.Thread(target=self._accept, daemon=True).start()
 
-    def cut(self, only_from=None):
-        """For everyone, or for the process with that id."""
-        self._only_from = only_from
+    def cut(self, only=b""):
+        """Every connection, or those whose first bytes hold `only`."""
+        self._only = only
         self._requests.clear()
         self._replies.clear()
 
     def mend(self):
-        self.mute_after = self._only_from = None
+        self.mute_after = None
         self._requests.set()
         self._replies.set()
 
@@ -69,24 +68,24 @@ class Wire:
         far = socket.socket()
         self._sockets += [near, far]
         with contextlib.suppress(OSError):
-            port = near.getpeername()[1]
-            self._wait(self._requests, port)
+            opening = near.recv(2**16, socket.MSG_PEEK)
+            self._wait(self._requests, opening)
             far.connect((HOST, self._target))
             for sock in (near, far):
                 sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            back = (far, near, self._replies, port)
+            back = (far, near, self._replies, opening)
             threading.Thread(target=self._pass_on, args=back, daemon=True).start()
-            self._pass_on(near, far, self._requests, port)
+            self._pass_on(near, far, self._requests, opening)
         _hang_up(near, far)
 
-    def _pass_on(self, source, sink, is_open, port):
+    def _pass_on(self, source, sink, is_open, opening):
         with contextlib.suppress(OSError):
             while data := source.recv(2**16):
-                self._wait(is_open, port)
+                self._wait(is_open, opening)
                 if self.mute_after and self.mute_after in data:
                     self._replies.clear()
                 self._send(sink, data)
-        self._wait(is_open, port)
+        self._wait(is_open, opening)
         _hang_up(source, sink)
 
     def _send(self, sink, data):
@@ -101,16 +100,9 @@ class Wire:
         finally:
             self._passed.set()
 
-    def _wait(self, is_open, port):
-        pid = self._only_from
-        if not is_open.is_set() and (pid is None or port in _ports_of(pid)):
+    def _wait(self, is_open, opening):
+        if not is_open.is_set() and self._only in opening:
             is_open.wait()
-
-
-def _ports_of(pid):
-    with contextlib.suppress(psutil.Error):
-        return {connection.laddr.port for connection in psutil.Process(pid).net_connections("tcp4")}
-    return set()
 
 
 def _hang_up(*sockets):

@@ -253,8 +253,9 @@ def _standing(view: View, address: str, master: Facts) -> Standing | None:
             return was
         return Standing.BEHIND if maybe_ours and (was or address in master.replicas) else None
     # A link that is cut counts as up for a minute, so only the offset tells.
-    keeps_up = facts.offset >= view.seen[view.master].earlier_offset
-    if not keeps_up or facts.loading or facts.replid not in view.group.lineage:
+    lead = view.seen[view.master]
+    due = lead.earlier_offset if was and was.is_current else lead.recent_offset
+    if facts.offset < due or facts.loading or facts.replid not in view.group.lineage:
         return Standing.BEHIND
     if facts.link_up and facts.replid == master.replid:
         return Standing.SYNCED

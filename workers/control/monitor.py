@@ -9,7 +9,13 @@ from collections.abc import Iterable
 from core.resp import ReplyError, parse_info
 from workers.control.bell import Bell
 from workers.control.errors import NotLeading
-from workers.control.observation import BEHIND_SECONDS, Facts, Observation, read_facts
+from workers.control.observation import (
+    BEHIND_SECONDS,
+    CAUGHT_UP_SECONDS,
+    Facts,
+    Observation,
+    read_facts,
+)
 from workers.control.servers import Server, Servers, Unreachable
 
 _LATE_SECONDS = 0.5
@@ -41,7 +47,6 @@ class Probe:
         self._news = news
         self._clock = clock
         self._offsets: deque[tuple[float, int]] = deque()
-        self._earlier_offset = 0
         self._turn = asyncio.Lock()
         self._facts: Facts | None = None
         self._full_at = -math.inf
@@ -54,7 +59,8 @@ class Probe:
         failing_for = 0.0 if self._unanswered_since is None else now - self._unanswered_since
         facts = self._facts if failing_for < _LATE_SECONDS else None
         excused = self._silent and time.monotonic() < self.excused_until
-        return Observation(facts, failing_for, excused, self._earlier_offset)
+        earlier, recent = self._offset_ago(BEHIND_SECONDS), self._offset_ago(CAUGHT_UP_SECONDS)
+        return Observation(facts, failing_for, excused, earlier, recent)
 
     def stop(self) -> None:
         self._task.cancel()
@@ -91,10 +97,16 @@ class Probe:
         now, offsets = self._clock.now(), self._offsets
         if offsets and offset < offsets[-1][1]:  # another history has begun
             offsets.clear()
-            self._earlier_offset = 0
         offsets.append((now, offset))
-        while now - offsets[0][0] >= BEHIND_SECONDS:
-            self._earlier_offset = offsets.popleft()[1]
+        while len(offsets) > 1 and now - offsets[1][0] >= BEHIND_SECONDS:
+            offsets.popleft()
+
+    def _offset_ago(self, seconds: float) -> int:
+        """Counted from its last answer; 0 if it has not been watched for that long."""
+        offsets = self._offsets
+        return next(
+            (offset for at, offset in reversed(offsets) if offsets[-1][0] - at >= seconds), 0
+        )
 
     async def _run(self, interval: float) -> None:
         while True:

@@ -6,6 +6,7 @@ from core.address import join_address
 from core.resp import attached_replicas, parse_keyspace
 
 BEHIND_SECONDS = 2.0  # a replica that lacks older writes than these is not in sync
+CAUGHT_UP_SECONDS = 0.5  # and it is not again until it lacks none older than these
 _EMPTY_AOF_BYTES = 200
 
 
@@ -35,6 +36,7 @@ class Observation:
     failing_for: float = 0.0  # seconds since the first probe that got no sign of life
     excused: bool = False  # a move of keys may be what keeps it silent
     earlier_offset: int = 0  # that it had BEHIND_SECONDS ago
+    recent_offset: int = 0  # that it had CAUGHT_UP_SECONDS ago
 
 
 def read_facts(info: dict[str, str]) -> Facts:

@@ -4,6 +4,8 @@ import asyncio
 import dataclasses
 import functools
 import logging
+import math
+import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import NoReturn
@@ -49,6 +51,7 @@ class Supervisor:
         self._cluster = cluster
         self._busy: set[str] = set()  # servers of the groups that are in the middle of a step
         self._last_good: dict[str, Observation] = {}  # by master
+        self._vouched: dict[str, tuple[float, str]] = {}  # by master: when last, and which proxy
         self._users: dict[str, str] = {}  # by the master's run_id
         self._guarded: dict[str, tuple[str, str]] = {}  # the server's run_id, and its master's
 
@@ -170,7 +173,11 @@ class Supervisor:
         cluster, question = self._cluster, [master, _ASK_SECONDS]
         answers = await cluster.proxies.ask_all("reaches", question, _ASK_SECONDS + 0.1)
         if witnesses := [name for name, reaches in answers.items() if reaches]:
-            return f"proxy {witnesses[0]} vouches for it"
+            self._vouched[master] = (time.monotonic(), min(witnesses))
+        vouched_at, witness = self._vouched.get(master, (-math.inf, ""))
+        # They are asked again and again, so one slow answer must not be enough.
+        if witnesses or time.monotonic() - vouched_at < cluster.settings.redis_down_time:
+            return f"proxy {witness} vouches for it"
         # Then it may be this process that is cut off, and no proxy would hear of a new master.
         return "no proxy can be asked" if cluster.state.proxies and not answers else ""
 
