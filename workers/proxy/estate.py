@@ -15,7 +15,7 @@ from workers.proxy.loop import Loop
 from workers.proxy.tasks import sleep
 from workers.proxy.workforce import Hand
 
-FORMAT = 1  # of this and of `Luggage`. A release must read the previous one's
+FORMAT = 1  # of this, of `Luggage` and of the board. To change it costs operators a restart
 _VARIABLE = "REDISPROXY_ESTATE"
 _TRIAL_SECONDS = 60
 
