@@ -265,7 +265,7 @@ def test_new_workers_have_the_routes_while_the_config_server_is_away(lab):
     assert client.value("GET", "k") == cluster.proxy.value("GET", "k") == b"v"
 
 
-def test_a_config_server_with_a_host_name_is_found_though_workers_fork_meanwhile(lab):
+def test_the_new_master_follows_a_config_server_with_a_host_name(lab):
     cluster = lab.start_steered(groups=1, proxies=0)
     proxy = cluster.start_proxy(cfg_servers=[f"localhost:{cluster.config.port}"], workers=3)
     proxy.renew()

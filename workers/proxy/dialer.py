@@ -134,11 +134,12 @@ class Dialer:
         outcome: list[Any] = []
 
         def ask() -> None:
-            with theirs:  # closing it wakes the loop
+            with theirs:
                 try:
                     outcome.append(socket.getaddrinfo(host, port, type=socket.SOCK_STREAM))
                 except OSError as error:
                     outcome.append(error)
+                theirs.shutdown(socket.SHUT_WR)  # wakes the loop, even if a fork holds a copy
 
         def collect() -> None:
             watcher.close()
