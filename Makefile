@@ -2,7 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 HOT_PATH := $(shell sed -n 's/^    "\(.*\.py\)",$$/\1/p' setup.py)
 
-.PHONY: build run test libraries lint bench bench-migration bench-upgrade drill docs clean
+.PHONY: build run test libraries lint docs clean
+.PHONY: bench bench-migration bench-upgrade bench-rollout loadtest fuzz drill
 
 build: .venv/built
 
@@ -38,6 +39,20 @@ bench-migration: build
 
 bench-upgrade: build
 	$(BIN)/python -m loadtest.upgrade $(ARGS)
+
+bench-rollout: build
+	$(BIN)/python -m loadtest.rollout $(ARGS)
+
+# These two have large dependencies, which only they install.
+.venv/has-%: .venv/built
+	$(BIN)/pip install --quiet $*
+	touch $@
+
+loadtest: .venv/has-locust
+	$(BIN)/python -m loadtest.loadtest $(ARGS)
+
+fuzz: .venv/has-atheris
+	$(BIN)/python -m tests.fuzz $(ARGS)
 
 drill: build
 	$(BIN)/python -m tests.drill $(ARGS)

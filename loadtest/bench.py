@@ -10,6 +10,7 @@ from loadtest.report import linearity_table, scenario_table
 from loadtest.scenarios import LARGER_VALUE, SCENARIOS, SMALLER_VALUE
 
 _LINEARITY = "big-values"
+_DEFAULTS = [name for name, scenario in SCENARIOS.items() if scenario.must]
 
 
 def main() -> int:
@@ -40,8 +41,8 @@ def _parser() -> argparse.ArgumentParser:
         "--scenarios",
         nargs="+",
         choices=[*SCENARIOS, _LINEARITY, "all"],
-        default=["pipeline", _LINEARITY],
-        help=f"default: pipeline {_LINEARITY}",
+        default=_DEFAULTS,
+        help=f"default: {' '.join(_DEFAULTS)}",
     )
     parser.add_argument(
         "--contenders", nargs="+", choices=CONTENDERS, default=CONTENDERS, help="default: all"

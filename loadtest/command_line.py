@@ -25,7 +25,8 @@ def run(benchmark: Callable[[], None]) -> int:
 
 def print_versions(*tools: str) -> None:
     for program in (REDISPROXY, *([find_tool(name)] for name in tools)):
-        version = subprocess.check_output([*program, "--version"], stderr=subprocess.STDOUT)
+        flag = "-v" if program[-1].endswith("haproxy") else "--version"
+        version = subprocess.check_output([*program, flag], stderr=subprocess.STDOUT)
         print(version.decode().splitlines()[0], flush=True)
 
 

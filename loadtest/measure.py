@@ -1,6 +1,7 @@
 """Run one scenario against the contenders in turns, and take the medians of the rounds."""
 
 import csv
+import math
 import os
 import socket
 import statistics
@@ -9,6 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from loadtest.contenders import Contender
+from loadtest.paced import paced_waits
 from loadtest.rig import HOST, BenchError, Rig, Service, find_tool
 from loadtest.scenarios import MIB, RANDOM_KEY, Scenario
 
@@ -18,8 +20,11 @@ _OK = b"+OK\r\n"
 
 class Figures(NamedTuple):
     per_second: float
+    p50_ms: float
     p99_ms: float
+    p999_ms: float  # only at a fixed rate
     cpu_us: float  # per request
+    megabytes: float  # resident, after the round
 
 
 def compare(
@@ -27,10 +32,13 @@ def compare(
 ) -> dict[Contender, list[Figures]]:
     """The figures of every round."""
     with Rig() as rig:
-        proxies = {contender: contender.start(rig) for contender in contenders}
+        contenders = [contender for contender in contenders if contender.suits(scenario)]
+        proxies = {contender: contender.start(rig, scenario) for contender in contenders}
         for proxy in proxies.values():
             _fill(proxy.port, scenario)
-            run_load(rig, proxy.port, scenario.resized(requests=scenario.requests // 10))  # warm up
+            _measure(
+                rig, proxy, scenario.resized(max(scenario.requests // 10, scenario.clients))
+            )  # warm up
 
         results: dict[Contender, list[Figures]] = {contender: [] for contender in contenders}
         for number in range(rounds):
@@ -54,6 +62,7 @@ def run_load(rig: Rig, port: int, scenario: Scenario) -> list[dict[str, str]]:
         "-P": scenario.pipeline,
         "-d": scenario.value_size,
         "-r": scenario.keys,
+        "-k": int(not scenario.reconnects),
     }
     words = [str(word) for option in options.items() for word in option]
     try:
@@ -74,13 +83,17 @@ def run_load(rig: Rig, port: int, scenario: Scenario) -> list[dict[str, str]]:
 
 def _measure(rig: Rig, proxy: Service, scenario: Scenario) -> Figures:
     before = proxy.cpu_seconds()
-    rows = run_load(rig, proxy.port, scenario)
-    spent = proxy.cpu_seconds() - before
-    return Figures(
-        per_second=statistics.harmonic_mean(float(row["rps"]) for row in rows),
-        p99_ms=max(float(row["p99_latency_ms"]) for row in rows),
-        cpu_us=spent * 1e6 / (scenario.requests * len(rows)),
-    )
+    if scenario.rate:
+        waits = sorted(paced_waits(rig, proxy.port, scenario))
+        p50, p99, p999 = (1000 * waits[int(len(waits) * share)] for share in (0.5, 0.99, 0.999))
+        per_second, requests = float(scenario.rate), len(waits)
+    else:
+        rows = run_load(rig, proxy.port, scenario)
+        p50, p99 = (max(float(row[f"p{n}_latency_ms"]) for row in rows) for n in (50, 99))
+        per_second = statistics.harmonic_mean(float(row["rps"]) for row in rows)
+        p999, requests = math.nan, scenario.requests * len(rows)
+    cpu_us = (proxy.cpu_seconds() - before) * 1e6 / requests
+    return Figures(per_second, p50, p99, p999, cpu_us, proxy.resident_bytes() / MIB)
 
 
 def _fill(port: int, scenario: Scenario) -> None:

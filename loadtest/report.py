@@ -1,36 +1,51 @@
 """The benchmark's tables."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 from loadtest.contenders import BASELINE, Contender
 from loadtest.measure import Figures, median
-from loadtest.scenarios import LARGER_VALUE, LINEARITY_TARGET, MIB, SMALLER_VALUE, Scenario
+from loadtest.scenarios import (
+    LARGER_VALUE,
+    LATENCY_TARGET,
+    LINEARITY_TARGET,
+    MIB,
+    SMALLER_VALUE,
+    Scenario,
+)
 
 Results = Mapping[Contender, Sequence[Figures]]
 
 
 def scenario_table(scenario: Scenario, results: Results) -> str:
-    rows = [["", "requests/s", "p99 ms", "CPU µs", "min-max", f"of {BASELINE.name}", "target"]]
+    headings = ["", "requests/s", "p50 ms", "p99 ms", "p99.9 ms", "MB", "CPU µs", "min-max"]
+    rows = [[*headings, f"of {BASELINE.name}", "must", "aim"]]
     for contender, rounds in results.items():
         figures, costs = median(rounds), [each.cpu_us for each in rounds]
-        share = verdict = ""
-        if BASELINE in results:
-            ratio = figures.cpu_us / median(results[BASELINE]).cpu_us
-            share = f"{ratio:.2f}"
-            if scenario.target and not contender.peer_tool:
-                verdict = _verdict(ratio, scenario.target)
+        waits = (figures.p50_ms, figures.p99_ms, figures.p999_ms)
         rows.append(
             [
                 contender.name,
                 f"{figures.per_second:,.0f}",
-                f"{figures.p99_ms:.2f}",
+                *("-" if math.isnan(wait) else f"{wait:.3f}" for wait in waits),
+                f"{figures.megabytes:.0f}",
                 f"{figures.cpu_us:.2f}",
                 f"{min(costs):.2f}-{max(costs):.2f}",
-                share,
-                verdict,
+                *_judged(scenario, contender, results),
             ]
         )
     return table(f"{scenario.title}, {scenario.clients} clients", rows)
+
+
+def _judged(scenario: Scenario, contender: Contender, results: Results) -> list[str]:
+    """The share of the baseline's CPU, or at a fixed rate of its p99, and the two verdicts."""
+    if BASELINE not in results:
+        return ["", "", ""]
+    ours, theirs = median(results[contender]), median(results[BASELINE])
+    ratio = ours.p99_ms / theirs.p99_ms if scenario.rate else ours.cpu_us / theirs.cpu_us
+    targets = (LATENCY_TARGET if scenario.rate else scenario.must, scenario.aim)
+    verdicts = (_verdict(ratio, t) if t and not contender.peer_tool else "" for t in targets)
+    return [f"{'p99 ' * bool(scenario.rate)}{ratio:.2f}", *verdicts]
 
 
 def linearity_table(smaller: Results, larger: Results) -> str:

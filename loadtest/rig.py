@@ -13,6 +13,8 @@ from pathlib import Path
 
 import psutil
 
+from workers.process import raise_file_limit
+
 HOST = "127.0.0.1"
 
 _START_SECONDS = 20
@@ -42,6 +44,11 @@ class Service:
         threads = (path for pid in pids for path in Path(f"/proc/{pid}/task").glob("*/schedstat"))
         return sum(int(path.read_text().split()[0]) for path in threads) / 1e9
 
+    def resident_bytes(self) -> int:
+        """Of its largest process; for redisproxy, of a worker."""
+        parent = psutil.Process(self.pid)
+        return max(process.memory_info().rss for process in parent.children() or [parent])
+
 
 class Rig(ExitStack):
     """The proxy under test has `proxy_core`. The servers and the load share `load_core`."""
@@ -50,15 +57,14 @@ class Rig(ExitStack):
         super().__init__()
         if not hasattr(os, "sched_getaffinity") or len(os.sched_getaffinity(0)) < 2:
             raise BenchError("the benchmark needs Linux and two CPUs")
+        raise_file_limit()
         self.load_core, *_, self.proxy_core = sorted(os.sched_getaffinity(0))
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="bench-")))
         self._ports: set[int] = set()
 
     def free_port(self) -> int:
         while True:
-            with socket.create_server((HOST, 0)) as probe:
-                port: int = probe.getsockname()[1]
-            if port not in self._ports:
+            if (port := free_port()) not in self._ports:
                 self._ports.add(port)
                 return port
 
@@ -67,7 +73,7 @@ class Rig(ExitStack):
         options = ["--bind", HOST, "--port", str(port), "--databases", "1024", "--save", ""]
         return self.start([find_tool("redis-server"), *options], port, self.load_core)
 
-    def start(self, command: Sequence[str], port: int, core: int) -> Service:
+    def start(self, command: Sequence[str], port: int, core: int | None) -> Service:
         """Run `command` until the rig closes, and wait until it listens on `port`."""
         log = self.folder / f"{port}.log"
         with log.open("wb") as output:
@@ -77,7 +83,7 @@ class Rig(ExitStack):
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
-                preexec_fn=lambda: os.sched_setaffinity(0, {core}),
+                preexec_fn=lambda: None if core is None else os.sched_setaffinity(0, {core}),
             )
         self.callback(process.wait)
         self.callback(process.kill)
@@ -88,6 +94,11 @@ class Rig(ExitStack):
                 raise BenchError(f"{' '.join(command)} did not start:\n{log.read_text()}")
             time.sleep(0.01)
         return Service(process.pid, port)
+
+
+def free_port() -> int:
+    with socket.create_server((HOST, 0)) as probe:
+        return int(probe.getsockname()[1])
 
 
 def _is_listening(port: int) -> bool:

@@ -15,25 +15,36 @@ SET_AND_GET = ("-t", "set,get")
 class Scenario:
     title: str
     requests: int  # of each command, in one round
-    target: float | None = None  # the most CPU per request, as a share of the baseline's
+    must: float | None = None  # the most CPU per request, as a share of the baseline's
+    aim: float | None = None
     commands: tuple[str, ...] = SET_AND_GET  # the last arguments of redis-benchmark
     pipeline: int = 1
     value_size: int = 64
     clients: int = 50
     keys: int = 100_000
+    groups: int = 3
+    workers: int = 1  # with more, the proxy may use every core
+    reconnects: bool = False  # for each request
+    rate: int = 0  # requests a second; 0 is as fast as they are answered
 
     def resized(self, requests: int | None = None, keys: int | None = None) -> Self:
         return replace(self, requests=requests or self.requests, keys=keys or self.keys)
 
 
+_PIPELINE = Scenario("Pipeline 16, 64-byte SET and GET", 600_000, pipeline=16)
+_MGET = ("MGET", *[RANDOM_KEY] * 10)
 SCENARIOS = {
-    "pipeline": Scenario("Pipeline 16, 64-byte SET and GET", 1_000_000, 0.7, pipeline=16),
-    "single": Scenario("No pipeline, 64-byte SET and GET", 150_000, 1.05),
-    "mget": Scenario(
-        "MGET of 10 keys, pipeline 4", 150_000, 0.8, ("MGET", *[RANDOM_KEY] * 10), pipeline=4
-    ),
-    "16k": Scenario("16 KiB SET and GET", 50_000, 1.15, value_size=16 * KIB, keys=10_000),
+    "pipeline": replace(_PIPELINE, must=0.5, aim=0.35),
+    "single": Scenario("No pipeline, 64-byte SET and GET", 80_000, 1.05, 0.85),
+    "mget": Scenario("MGET of 10 keys, pipeline 4", 80_000, 0.8, 0.55, _MGET, pipeline=4),
+    "16k": Scenario("16 KiB SET and GET", 30_000, 1.15, 0.9, value_size=16 * KIB),
+    "latency": Scenario("10,000 GETs a second, evenly spaced", 30_000, rate=10_000),
+    "reconnect": Scenario("A connection for each request", 8_000, reconnects=True),
+    "crowd": Scenario("No pipeline, many clients", 80_000, clients=10_000),
+    "workers": replace(_PIPELINE, title="Pipeline 16, two workers", workers=2),
+    "groups": replace(_PIPELINE, title="Pipeline 16, 30 groups", groups=30),
 }
+LATENCY_TARGET = 1.2  # p99 at a fixed rate, as a multiple of the baseline's
 
 # Linear time gives both the same cost per byte, but for caches and page faults. Quadratic time
 # would make the larger 32 times dearer.

@@ -16,7 +16,7 @@ from tests.support.tools import require_tool
 
 @pytest.fixture(autouse=True)
 def equipment():
-    for tool in ("redis-server", "redis-benchmark", "nutcracker"):
+    for tool in ("redis-server", "redis-benchmark", "nutcracker", "haproxy"):
         require_tool(tool)
     if len(os.sched_getaffinity(0)) < 2:
         pytest.skip("the benchmark needs two CPUs")
@@ -36,6 +36,20 @@ def test_it_compares_both_layouts_with_twemproxy():
     assert re.search(r"^twemproxy .* 1\.00", done.stdout, re.MULTILINE)
     for layout in ("db-per-slot", "flat"):
         assert re.search(rf"^{layout} .* (met|MISSED)$", done.stdout, re.MULTILINE)
+
+
+def test_it_measures_latency_at_a_fixed_rate():
+    done = bench("--scenarios", "latency", "--rounds", "1", "--requests", "500", "--keys", "100")
+
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"^flat .* p99 [0-9.]+ .*(met|MISSED)$", done.stdout, re.MULTILINE)
+
+
+def test_it_times_a_rollout_over_simulated_proxies():
+    done = bench("--proxies", "5", "--rounds", "1", module="loadtest.rollout")
+
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"^5 proxies +[0-9.]+ ", done.stdout, re.MULTILINE)
 
 
 def test_it_times_a_migration_idle_and_under_load():
