@@ -23,6 +23,7 @@ HOT_PATH = [
     "workers/proxy/link.py",
     "workers/proxy/loop.py",
     "workers/proxy/meter.py",
+    "workers/proxy/nearby.py",
     "workers/proxy/pipeline.py",
     "workers/proxy/request.py",
     "workers/proxy/router.py",

@@ -38,6 +38,8 @@ class Command:
         self.route = route
         self.how = how
         self.is_split = route is Route.SPLIT
+        self.words_per_key: i64 = 2 if keys.endswith("/2") else 1
+        self.answers_each_key = how == "array"
         self.has_one_key = route is Route.KEY and keys == "1" and how == "-"
         self.may_write = self.is_write or name == "exec"
         # A cursor is good on one server only.

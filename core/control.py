@@ -4,10 +4,11 @@ It carries state, not steps. Each `Routes` says everything, so a proxy that miss
 again after the next. Unknown fields and messages are skipped, so a release may add either.
 """
 
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
 
+from core.slots import SLOT_COUNT
 from core.topology import Topology
 
 PROTOCOL = 1
@@ -16,6 +17,8 @@ PULSE_SECONDS = 0.5
 SILENCE_SECONDS = 3.0  # after which a link counts as broken
 MASTER_SECONDS = 20.0  # a worker's patience with its master, which is silent while it re-executes
 MAX_MESSAGE = 64 * 2**20
+
+_Slot = Annotated[int, msgspec.Meta(ge=0, lt=SLOT_COUNT)]
 
 
 class Message(msgspec.Struct, frozen=True, tag=True, omit_defaults=True):
@@ -37,7 +40,7 @@ class Routes(Message, frozen=True):
     term: int
     serial: int
     topology: Topology
-    held: tuple[tuple[int, int], ...] = ()  # inclusive ranges of slots
+    held: tuple[tuple[_Slot, _Slot], ...] = ()  # inclusive ranges of slots
     log_level: int | None = None
     joining: tuple[str, ...] = ()  # masters that are about to get their first slots
     switching_to: str = ""  # the other Redis, while a change of the mirror is prepared

@@ -9,6 +9,7 @@ from collections import deque
 from typing import Final, final
 
 from librt.strings import read_u16_le
+from librt.vecs import append, vec
 from mypy_extensions import i64
 
 from core.inline import split_inline
@@ -241,15 +242,14 @@ def cut(buffer: bytes, start: i64, end: i64) -> bytes:
     return buffer if end - start == len(buffer) else buffer[start:end]
 
 
-def argument_bounds(frame: bytes) -> list[int]:
+def argument_bounds(frame: bytes) -> vec[i64]:
     """The start and the end of each word, in turn, of a frame that a RequestReader returned."""
     count, at = _read_length(frame, 1)
-    bounds: list[int] = []
+    bounds = vec[i64](capacity=2 * count)
     for _ in range(count):
         length, line_end = _read_length(frame, at + 3)
         at = line_end + 2 + length
-        bounds.append(line_end + 2)
-        bounds.append(at)
+        bounds = append(append(bounds, line_end + 2), at)
     return bounds
 
 

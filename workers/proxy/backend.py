@@ -1,5 +1,6 @@
 """A server's shared connection, opened on demand and opened again after a fault."""
 
+import itertools
 import logging
 import zlib
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from workers.proxy.tasks import Future, Task
 
 log: Final = logging.getLogger(__name__)
 
+_NUMBERS: Final = itertools.count()
 _RETIRE_SECONDS: Final = 0.2
 
 
@@ -32,6 +34,7 @@ class Backend:
         on_stray: Callable[[str, Request, int], None],
     ) -> None:
         self.address = address
+        self.number: i64 = next(_NUMBERS)
         self.bit: i64 = server_bit(address)
         self.fresh_as_of: i64 = 0  # for a replica: it has every write answered before then
         self.fault = b""  # why the last attempt failed, until one succeeds
@@ -128,6 +131,7 @@ class Backend:
         self._link = link
         link.on_stray = lambda request, database: self._on_stray(self.address, request, database)
         if link.usable:
+            link.gather_if_near()
             waiting, self._waiting = self._waiting, []
             for request in waiting:
                 link.send(request)

@@ -30,6 +30,9 @@ class Cache:
         self._size: i64 = 0
         self._keys: OrderedDict[bytes, dict[tuple[object, bytes], Entry]] = OrderedDict()
 
+    def covers(self, key: bytes, master: str) -> bool:
+        return key.startswith(self.prefixes) and master in self.tracked
+
     def find(self, key: bytes, lane: object, frame: bytes, newer_than: i64) -> bytes:
         """Empty if there is no reply that is fresh enough."""
         entries = self._keys.get(key)

@@ -2,6 +2,7 @@
 
     socket ─► RequestReader ─┬─ one key, slot open ──────────────────► Backend ─► Link ─► server
                              ├─ MGET and kin ─► Split ─► a part each ─┘                      │
+                             ├─ a read, if so set ─► the cache or a replica (nearby.py)      │
                              └─ anything else ─► Host.dispatch (commands/, the gate)         │
     socket ◄─ Pipeline (in order) ◄──────────────────────────────────── ReplyReader ◄────────┘
 
@@ -19,16 +20,15 @@ from core.command import Command
 from core.request_reader import BEFORE_AUTH, Limits, RequestReader
 from core.resp import ProtocolError, error
 from core.slots import slot_within
-from workers.proxy.cache import Cache
 from workers.proxy.connection import Connection
 from workers.proxy.loop import Loop
-from workers.proxy.meter import NEVER
+from workers.proxy.nearby import read_cached, read_one, read_split
 from workers.proxy.pipeline import Pipeline
-from workers.proxy.request import INTERNAL, Errand, Request
+from workers.proxy.request import INTERNAL, Request
 from workers.proxy.router import Router
 from workers.proxy.session import Session
 from workers.proxy.slot import Slot
-from workers.proxy.split import MAX_SPLIT_WORDS, Split, words_per_key
+from workers.proxy.split import MAX_SPLIT_WORDS, Split
 from workers.proxy.tasks import Future
 
 _READ_AHEAD: Final = 2**20
@@ -132,13 +132,10 @@ class Client(Connection):
         self.flush_soon()
 
     def forward(self, request: Request, slot: Slot) -> None:
-        request.slot = slot
-        slot.in_flight += 1
-        request.database = self.lane.database(slot.number)
         backend = self.lane.backends[slot.number]
         if request.command.is_write:
             self.pipeline.wrote_to |= backend.bit
-        backend.send(request)
+        self.lane.send(request, slot, backend)
 
     def split(self, command: Command, frame: bytes) -> Split:
         return Split(self.pipeline, command, frame, self._slots)
@@ -238,52 +235,30 @@ class Client(Connection):
             return False
         if (self._read_only or self._prefixes is not None) and not self._permits(command, reader):
             return False
-        if command.is_split and reader.count != 1 + words_per_key(command):
+        if command.is_split and reader.count != 1 + command.words_per_key:
             return self._split_directly(command, reader)
         slot = self._slots[slot_within(frame, reader.key_start, reader.key_end)]
         if not slot.is_open():
             return False
+        is_nearby = self._may_read_nearby(command)
         request = self.pipeline.add(command, frame)
-        if command.suits_replica and (self._router.replica_lag or self._router.cache is not None):
-            self._read_nearby(request, slot, reader)
+        if is_nearby:
+            self._read_nearby(request, slot, frame[reader.key_start : reader.key_end])
         else:
             self.forward(request, slot)
         return True
 
-    def _read_nearby(self, request: Request, slot: Slot, reader: RequestReader) -> None:
-        cache, lane = self._router.cache, self.lane
-        if cache is not None and request.command.suits_cache and self._is_settled():
-            key = request.frame[reader.key_start : reader.key_end]
-            if key.startswith(cache.prefixes) and slot.master in cache.tracked:
-                self._read_cached(request, slot, cache, key)
-                return
-        backend = lane.reader(slot.number, self._replicas_newer_than())
-        if backend is not lane.backends[slot.number]:
-            request.errand = ReplicaRead(self)
-        request.slot = slot
-        slot.in_flight += 1
-        request.database = lane.database(slot.number)
-        backend.send(request)
+    def _may_read_nearby(self, command: Command) -> bool:
+        if self._router.replica_lag == 0 and self._router.cache is None:
+            return False
+        return command.suits_replica and self.pipeline.writes == 0 and self.session.watches is None
 
-    def _read_cached(self, request: Request, slot: Slot, cache: Cache, key: bytes) -> None:
-        now = self.loop.now
-        oldest = max(now - cache.max_age, self.distrusts_cache_before)
-        if reply := cache.find(key, self.lane, request.frame, oldest):
-            request.slot = slot
-            slot.in_flight += 1
-            request.finish(reply, False)
+    def _read_nearby(self, request: Request, slot: Slot, key: bytes) -> None:
+        cache = self._router.cache
+        if cache is not None and request.command.suits_cache and cache.covers(key, slot.master):
+            read_cached(cache, request, key, slot, self.lane, self.distrusts_cache_before)
         else:
-            request.errand = cache.expect(key, self.lane, request.frame, now)
-            self.forward(request, slot)
-
-    def _is_settled(self) -> bool:
-        """Else only the master will do."""
-        return self.pipeline.writes == 0 and self.session.watches is None
-
-    def _replicas_newer_than(self) -> i64:
-        if self._router.replica_lag == 0 or not self._is_settled():
-            return NEVER
-        return max(self.pipeline.wrote_at, self.loop.now - self._router.replica_lag)
+            read_one(self._router, self.pipeline, request, slot, self.lane)
 
     def _permits(self, command: Command, reader: RequestReader) -> bool:
         """Only the plain cases. For the rest, commands/access.py decides and gives the error."""
@@ -295,16 +270,16 @@ class Client(Connection):
         return not command.is_split and key.startswith(self._prefixes)
 
     def _split_directly(self, command: Command, reader: RequestReader) -> bool:
-        if (reader.count - 1) % words_per_key(command) or reader.count > MAX_SPLIT_WORDS:
+        if (reader.count - 1) % command.words_per_key or reader.count > MAX_SPLIT_WORDS:
             return False
         split = self.split(command, reader.frame)
         if not split.is_open():
             return False
         request = self.pipeline.add(command, reader.frame)
-        newer_than = self._replicas_newer_than() if command.suits_replica else NEVER
-        if newer_than != NEVER:
-            request.errand = ReplicaRead(self)
-        split.send(request, self.lane, newer_than)
+        if self._may_read_nearby(command):
+            read_split(self._router, self.pipeline, request, split, self.lane)
+        else:
+            split.send(request, self.lane)
         return True
 
     def _pace_input(self) -> None:
@@ -329,28 +304,3 @@ class Client(Connection):
         self.receive()
         if not self.closed:
             self.loop.later(_LINGER_SECONDS, self.close)
-
-
-@final
-class ReplicaRead(Errand):
-    """Whatever a replica fails to answer, the master is asked."""
-
-    def __init__(self, client: Client) -> None:
-        self._client = client
-        self._is_retry = False
-        client.pipeline.replica_reads += 1
-
-    def takes_over(self, request: Request) -> bool:
-        client, slot = self._client, request.slot
-        if self._is_retry or not request.failed or slot is None:
-            client.pipeline.replica_reads -= 1
-            return False
-        self._is_retry = True
-        request.done = request.failed = request.follows_select = False
-        request.errand = self
-        if request.command.is_split:
-            client.split(request.command, request.frame).send(request, client.lane)
-        else:
-            client.forward(request, slot)
-        slot.release()
-        return True

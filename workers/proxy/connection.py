@@ -25,7 +25,7 @@ class Connection(Endpoint):
         self.progress_at: i64 = loop.now  # when the peer last sent, or made room
         self._is_tls = isinstance(sock, ssl.SSLSocket)
         self._batch: list[bytes] = []
-        self._batch_size: i64 = 0
+        self.batch_size: i64 = 0
         self._outbox: deque[bytes | memoryview | Extent] | None = None
         self.watch(READ)
 
@@ -65,10 +65,10 @@ class Connection(Endpoint):
     def write(self, data: bytes) -> None:
         """Add to what the next flush sends. The caller sees to it that one comes."""
         size: i64 = len(data)
-        if self._batch_size + size > _JOIN_LIMIT:
+        if self.batch_size + size > _JOIN_LIMIT:
             self._seal_batch()
         self._batch.append(data)
-        self._batch_size += size
+        self.batch_size += size
 
     def write_extent(self, extent: Extent) -> None:
         self._seal_batch()
@@ -100,7 +100,7 @@ class Connection(Endpoint):
 
     def discard_output(self) -> None:
         self._batch.clear()
-        self._batch_size = self.unsent = 0
+        self.batch_size = self.unsent = 0
         self._outbox = None
 
     def close(self, reason: str = "") -> None:
@@ -113,7 +113,7 @@ class Connection(Endpoint):
     def _take_batch(self) -> bytes:
         data = b"".join(self._batch)
         self._batch.clear()
-        self._batch_size = 0
+        self.batch_size = 0
         return data
 
     def _seal_batch(self) -> None:

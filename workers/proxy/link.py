@@ -5,6 +5,7 @@ So whenever that order is in doubt the link closes, and every request on it gets
 
 import socket
 import struct
+import sys
 from collections.abc import Callable
 from typing import Final, final
 
@@ -20,6 +21,9 @@ from workers.proxy.request import ANY_DATABASE, INTERNAL, Question, Request
 from workers.proxy.tasks import Future
 
 _SELECTS: Final = [pack("SELECT", database) for database in range(SLOT_COUNT)]
+_GATHER_BYTES: Final = 32 * 1024
+_NEAR_MICROSECONDS: Final = 150
+_MIN_RTT_OFFSET: Final = 148  # in the kernel's struct tcp_info
 _RESET_ON_CLOSE: Final = struct.pack("ii", 1, 0)
 
 
@@ -41,6 +45,8 @@ class Link(Connection):
         self._confirmed_database: i64 = 0  # after everything answered
         self._select_error = b""
         self._sharing: i64 = 0
+        self._gathers = False
+        self._last_written: Request | None = None  # while it is unanswered
 
     def is_waiting(self) -> bool:
         return self._first is not None
@@ -78,6 +84,20 @@ class Link(Connection):
         """Record a SELECT that was sent through `ask` and succeeded."""
         self._database = self._confirmed_database = database
 
+    def gather_if_near(self) -> None:
+        """From now on, while the server works on one write, let requests gather for the next.
+
+        It would not get to them sooner, so they lose a round trip at most; and fewer, larger writes
+        cost both sides far less. Where a round trip is long, that is no bargain.
+        """
+        report = self.sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _MIN_RTT_OFFSET + 4)
+        self._gathers = int.from_bytes(report[_MIN_RTT_OFFSET:], sys.byteorder) < _NEAR_MICROSECONDS
+
+    def flush(self) -> None:
+        if self._last_written is None or self.batch_size >= _GATHER_BYTES or self.unsent:
+            self._last_written = self._last if self._gathers else None
+            super().flush()
+
     def retire(self) -> None:
         """Take no more requests, and close when those in flight are answered."""
         self.usable = False
@@ -107,7 +127,7 @@ class Link(Connection):
             self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
         super().close(reason)
         self.usable = False
-        self._first = self._last = None
+        self._first = self._last = self._last_written = None
         self.ended.resolve(reason)
         lost = server_error(self.address, reason)
         in_doubt = server_error(self.address, f"{reason}; the command may or may not have run")
@@ -162,6 +182,10 @@ class Link(Connection):
         self._first, request.next_on_link = request.next_on_link, None
         if self._first is None:
             self._last = None
+        if request is self._last_written:
+            self._last_written = None
+            if self._first is not None:
+                self.flush_soon()
         return request
 
     def _read_select(self, request: Request) -> bool:

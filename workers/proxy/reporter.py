@@ -8,7 +8,7 @@ from core.command import Command
 from core.command_keys import key_positions
 from core.control import Ask
 from core.report import SlowRequest, shown
-from core.request_reader import arguments
+from core.request_reader import arguments, first_key
 from workers.process import resident_bytes
 from workers.proxy.books import Entry
 from workers.proxy.client import Client
@@ -88,7 +88,11 @@ class Reporter:
             self._meter.slow_after = NEVER  # when everything is slow, listing it makes it slower
 
     def _note_sample(self, command: Command, frame: bytes) -> None:
-        if len(frame) <= _MAX_FRAME and len(self._samples) < _MAX_SAMPLED_KEYS:
+        if len(self._samples) >= _MAX_SAMPLED_KEYS:
+            return
+        if command.has_one_key:
+            self._samples[first_key(frame)[:_MAX_KEY]] += 1
+        elif len(frame) <= _MAX_FRAME:
             args = arguments(frame)
             for at in key_positions(command.keys, args)[:_MAX_WORDS]:
                 if at < len(args):

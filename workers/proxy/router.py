@@ -44,6 +44,12 @@ class Lane:
     def database(self, slot: i64) -> i64:
         return self.first_database + slot * self.database_step
 
+    def send(self, request: Request, slot: Slot, backend: Backend) -> None:
+        request.slot = slot
+        slot.in_flight += 1
+        request.database = self.database(slot.number)
+        backend.send(request)
+
     def reader(self, slot: i64, newer_than: i64) -> Backend:
         """The slot's replica if it is fresh enough, else its master."""
         replica = self.replicas[slot]

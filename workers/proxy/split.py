@@ -3,12 +3,12 @@
 from typing import Final, final
 
 from librt.strings import BytesWriter
+from librt.vecs import append, vec
 from mypy_extensions import i64
 
 from core.command import Command
 from core.request_reader import argument_bounds
 from core.slots import slot_within
-from workers.proxy.backend import Backend
 from workers.proxy.meter import NEVER
 from workers.proxy.pipeline import Pipeline
 from workers.proxy.request import Owner, Request
@@ -17,17 +17,8 @@ from workers.proxy.slot import Slot
 from workers.proxy.spool import Extent
 
 MAX_SPLIT_WORDS: Final = 1025  # a longer request goes in rounds; see commands/long_split.py
+_SENT: Final = -1
 _COUNTS: Final = [b"*%d\r\n" % count for count in range(64)]
-
-
-@final
-class _Place:
-    """The keys that share a server and a database."""
-
-    def __init__(self, backend: Backend, database: i64) -> None:
-        self.backend = backend
-        self.database = database
-        self.keys: list[int] = []  # indexes among the request's keys
 
 
 @final
@@ -38,13 +29,16 @@ class Split(Owner):
         self._pipeline = pipeline
         self._frame = frame
         self._bounds = bounds = argument_bounds(frame)
-        self._step: i64 = words_per_key(command)
+        self._step: i64 = command.words_per_key
+        self._name = frame[frame.index(b"$") : bounds[1] + 2]
         self._whole: Request | None = None
         self._parts: list[Request] = []
         self._missing: i64 = 0
         self.slots: list[Slot] = []  # one for each key
-        for at in range(2, len(bounds), 2 * self._step):
+        at: i64 = 2
+        while at < len(bounds):
             self.slots.append(all_slots[slot_within(frame, bounds[at], bounds[at + 1])])
+            at += 2 * self._step
 
     def is_open(self) -> bool:
         for slot in self.slots:  # noqa: SIM110 - all() would box each answer
@@ -57,32 +51,49 @@ class Split(Owner):
         self._whole = whole
         whole.slot = self.slots[0]
         whole.slot.in_flight += 1
-        places: dict[object, _Place] = {}
-        for index, slot in enumerate(self.slots):
+        count: i64 = len(self.slots)
+        places = vec[i64](capacity=count)  # the same number for keys that can share a request
+        for slot in self.slots:
             slot.in_flight += 1
-            backend = lane.reader(slot.number, newer_than)
-            identity: object = slot if lane.database_step else backend
-            place = places.get(identity)
-            if place is None:
-                place = places[identity] = _Place(backend, lane.database(slot.number))
-            place.keys.append(index)
-        by_element = whole.command.how == "array"
-        self._missing = len(self.slots) if by_element else len(places)
-        self._parts = [whole] * self._missing
-        for number, place in enumerate(places.values()):
-            part = Request(self, whole.command, self._part_frame(place.keys), place.database)
-            if whole.command.is_write:
-                self._pipeline.wrote_to |= place.backend.bit
-            if not by_element:
-                self._parts[number] = part
-                place.backend.send(part)
-                continue
-            part.shares_reply = len(place.keys)
-            for index in place.keys:
-                if index != place.keys[0]:
-                    part = Request(self, whole.command, b"", place.database)
-                self._parts[index] = part
-                place.backend.send(part)
+            by_slot = lane.database_step != 0
+            places = append(
+                places, slot.number if by_slot else lane.reader(slot.number, newer_than).number
+            )
+        self._parts = [whole] * count if whole.command.answers_each_key else []
+        for first in range(count):
+            if places[first] != _SENT:
+                self._send_place(whole.command, places, first, lane, newer_than)
+
+    def _send_place(
+        self, command: Command, places: vec[i64], first: i64, lane: Lane, newer_than: i64
+    ) -> None:
+        """The key at `first`, and the later ones in its place, go as one request."""
+        number = self.slots[first].number
+        backend, database, place = (
+            lane.reader(number, newer_than),
+            lane.database(number),
+            places[first],
+        )
+        keys = vec[i64](capacity=4)
+        for index in range(first, len(places)):
+            if places[index] == place:
+                places[index] = _SENT
+                keys = append(keys, index)
+        part = Request(self, command, self._part_frame(keys), database)
+        if command.is_write:
+            self._pipeline.wrote_to |= backend.bit
+        if not command.answers_each_key:
+            self._parts.append(part)
+            self._missing += 1
+            backend.send(part)
+            return
+        part.shares_reply = len(keys)
+        self._missing += len(keys)
+        for index in keys:
+            if index != first:
+                part = Request(self, command, b"", database)
+            self._parts[index] = part
+            backend.send(part)
 
     def on_piece(self, request: Request, piece: bytes) -> None:
         self._pipeline.on_piece(request, piece)
@@ -99,12 +110,12 @@ class Split(Owner):
             parts, self._parts = self._parts, []
             self._merge(whole, parts)
 
-    def _part_frame(self, keys: list[int]) -> bytes:
+    def _part_frame(self, keys: vec[i64]) -> bytes:
         """The request with only these keys, cut from the original bytes."""
         frame, bounds = self._frame, self._bounds
         writer = BytesWriter()
         writer.write(_array_header(1 + len(keys) * self._step))
-        writer.write(frame[frame.index(b"$") : bounds[1] + 2])
+        writer.write(self._name)
         for index in keys:
             before = 2 * index * self._step + 1
             writer.write(frame[bounds[before] + 2 : bounds[before + 2 * self._step] + 2])
@@ -118,11 +129,7 @@ class Split(Owner):
             if part.failed:
                 whole.fail(part.whole_reply())
                 return
-        if whole.command.how == "sum":
-            whole.finish(b":%d\r\n" % sum(int(part.whole_reply()[1:]) for part in parts), False)
-        elif whole.command.how == "first":
-            whole.finish(parts[0].whole_reply(), False)
-        else:
+        if whole.command.answers_each_key:
             pieces: list[bytes | Extent] = [_array_header(len(parts))]
             for part in parts:
                 if part.pieces is not None:
@@ -130,10 +137,10 @@ class Split(Owner):
                 pieces.append(part.reply)
             whole.pieces = pieces
             whole.finish(b"", False)
-
-
-def words_per_key(command: Command) -> i64:
-    return 2 if command.keys.endswith("/2") else 1
+        elif whole.command.how == "sum":
+            whole.finish(b":%d\r\n" % sum(int(part.whole_reply()[1:]) for part in parts), False)
+        else:
+            whole.finish(parts[0].whole_reply(), False)
 
 
 def _array_header(count: i64) -> bytes:

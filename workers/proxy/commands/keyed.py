@@ -10,7 +10,7 @@ from workers.proxy.commands.claims import claim_for, cross_groups, masters_of
 from workers.proxy.commands.long_split import split_in_rounds
 from workers.proxy.commands.plans import heavy_keys, keyed_plan
 from workers.proxy.gate import Claim
-from workers.proxy.split import MAX_SPLIT_WORDS, words_per_key
+from workers.proxy.split import MAX_SPLIT_WORDS
 
 
 @handles(Route.KEY)
@@ -27,7 +27,7 @@ def forward(call: Call) -> Outcome:
 
 @handles(Route.SPLIT)
 def split(call: Call) -> Outcome:
-    if (len(call.args) - 1) % words_per_key(call.command):
+    if (len(call.args) - 1) % call.command.words_per_key:
         raise wrong_arity(call.command.name)
     if len(call.args) > MAX_SPLIT_WORDS:
         return split_in_rounds(call)

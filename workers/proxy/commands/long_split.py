@@ -5,7 +5,7 @@ from core.slots import key_slot
 from workers.proxy.commands.call import Call
 from workers.proxy.gate import Claim
 from workers.proxy.request import ANY_DATABASE, Owner, Request
-from workers.proxy.split import MAX_SPLIT_WORDS, words_per_key
+from workers.proxy.split import MAX_SPLIT_WORDS
 from workers.proxy.tasks import Future
 
 _JOIN_LIMIT = 8 * 2**20
@@ -25,7 +25,7 @@ async def split_in_rounds(call: Call) -> bytes:
     args, how, pipeline = call.args, call.command.how, call.client.pipeline
     whole = call.client.task_request
     assert whole is not None
-    step, size = words_per_key(call.command), MAX_SPLIT_WORDS - 1
+    step, size = call.command.words_per_key, MAX_SPLIT_WORDS - 1
     first_slot = key_slot(args[1])
     if how != "array" and all(key_slot(key) == first_slot for key in args[1::step]):
         size = len(args)  # writes within one slot stay atomic

@@ -18,7 +18,6 @@ from workers.proxy.commands.servers import plan_for_all
 from workers.proxy.commands.watches import Watches, drop_watches
 from workers.proxy.gate import Claim
 from workers.proxy.request import ANY_DATABASE, Request
-from workers.proxy.split import words_per_key
 
 CONTROLS = {"multi", "exec", "discard", "watch", "quit", "reset"}  # never queued
 _NOT_QUEUED = {"subscribe", "unsubscribe", "scan", "hello"}
@@ -182,7 +181,7 @@ async def _run_locally(call: Call) -> bytes:
 
 def _refusing(call: Call) -> Plan | None:
     """Redis checks MSET's pairs only when it runs."""
-    if call.command.route is Route.SPLIT and (len(call.args) - 1) % words_per_key(call.command):
+    if call.command.route is Route.SPLIT and (len(call.args) - 1) % call.command.words_per_key:
         return Plan([], lambda _: wrong_arity(call.command.name).reply)
     return None
 
