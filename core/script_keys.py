@@ -46,6 +46,12 @@ class ScriptUse:
         return hidden
 
 
+def require_plain_shebang(body: bytes) -> None:
+    """A server echoes a bad option as it is, and a line break would pass for more replies."""
+    if body.startswith(b"#!") and b"\\" in body.partition(b"\n")[0]:
+        raise ReplyError("ERR the #! line may not hold a backslash")
+
+
 def read_script(body: bytes, table: CommandTable) -> ScriptUse:
     literals, arguments, builds, computes, whole, refusal = [], [], False, False, "", ""
     for name, key in _CALL.findall(_COMMENT.sub(rb"\1", body)):

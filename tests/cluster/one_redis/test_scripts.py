@@ -6,6 +6,7 @@ import pytest
 
 from tests.support.idioms import transact, two_keys
 from tests.support.resp import bulk, encode
+from tests.support.tools import embedded_server
 
 both_layouts = pytest.mark.both_layouts
 
@@ -70,3 +71,20 @@ def test_a_script_that_one_proxy_saw_runs_anywhere_until_it_is_flushed(lab):
     for client in others:
         assert client.call("EVALSHA", sha, 1, there).startswith(b"-NOSCRIPT")
         assert client.value("SCRIPT", "EXISTS", sha) == [0]
+
+
+def test_a_line_break_in_an_argument_cannot_forge_a_reply(lab):
+    client = lab.start_cluster(groups=1, binary=embedded_server()).start_proxy().connect()
+    forged, shebang = "x\r\n+forged", '#!lua "x\\r\\n+forged"\n'
+    assert client.call("FUNCTION", "LIST", forged) == b"-ERR Unknown argument x  +forged\r\n"
+    for command in [
+        ("FUNCTION", "LOAD", forged, "code"),
+        ("FUNCTION", "DELETE", forged),
+        ("FUNCTION", "LOAD", shebang),
+        ("SCRIPT", "LOAD", shebang),
+        ("EVAL", shebang, 1, "k1"),
+        ("EVAL", "return redis.error_reply(ARGV[1])", 0, forged),
+        ("EVAL", "error(ARGV[1])", 0, forged),
+    ]:
+        refused, after = client.pipeline([command, ("EXISTS", "k1")])
+        assert (refused[:1], after) == (b"-", b":0\r\n"), command

@@ -28,7 +28,7 @@ class Form:
     layouts: tuple[str, ...] = LAYOUTS
     weight: int = 1
     may_spread: bool = True  # False where keys in several groups are refused
-    may_queue: bool = True  # False where docs/one-redis.md names a difference inside MULTI
+    may_queue: bool = True  # False where the proxy may differ inside MULTI
     may_garble: bool = True  # False where a word more or less would change data at random
 
 
@@ -169,7 +169,10 @@ FAMILIES = {
         Form("ZADD <zset> [NX|XX|GT] [CH] ($score $member)+", weight=4),
         Form("ZADD <zset> INCR $score $member"),
         Form("ZINCRBY <zset> $float $member"),
-        Form("(ZSCORE|ZRANK|ZREVRANK) <zset> $member"),
+        Form("ZSCORE <zset> $member"),
+        Form(
+            "(ZRANK|ZREVRANK) <zset> $member", may_queue=False
+        ),  # the arity depends on the version
         Form("(ZMSCORE|ZREM) <zset> ($member)+"),
         Form("ZCARD <zset>"),
         Form("(ZCOUNT|ZREMRANGEBYSCORE) <zset> $min $max"),
@@ -258,7 +261,8 @@ FAMILIES = {
         Form("(EVALSHA|EVALSHA_RO) $sha 1 <any>"),
         Form("SCRIPT EXISTS ($sha)+"),
         Form("(FCALL|FCALL_RO) (append|count|spare) (1|2 <any>) <string>", may_spread=False),
-        Form("FUNCTION (LOAD [REPLACE] $library|DELETE spare|LIST LIBRARYNAME spare)"),
+        Form("FUNCTION (LOAD [REPLACE] $library|DELETE spare)"),
+        Form("FUNCTION LIST LIBRARYNAME spare", may_garble=False),  # Valkey's error breaks RESP
     ],
     # A word more or less could make another one the timeout.
     "blocking": [

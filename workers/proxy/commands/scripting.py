@@ -3,7 +3,7 @@
 import hashlib
 
 from core.resp import OK, checked, decode
-from core.script_keys import ScriptUse, read_script
+from core.script_keys import ScriptUse, read_script, require_plain_shebang
 from workers.proxy.commands.call import Call, Outcome, handles
 from workers.proxy.commands.claims import claim_for, is_one_place
 from workers.proxy.commands.keyed import forward, run_claimed
@@ -43,6 +43,7 @@ async def load_script(call: Call) -> None:
 
 @handles("script|load")
 async def script_load(call: Call) -> bytes:
+    require_plain_shebang(call.args[2])
     replies = await call.proxy.masters.ask_all(call.client.lane, call.frame)
     for reply in replies:
         checked(reply)
@@ -85,6 +86,7 @@ def _sha(call: Call) -> bytes:
 def _note(call: Call, body: bytes) -> bytes:
     sha = hashlib.sha1(body).hexdigest().encode()
     if sha not in call.proxy.scripts.uses:
+        require_plain_shebang(body)
         call.proxy.scripts.note(sha, read_script(body, call.proxy.table), body)
     return sha
 

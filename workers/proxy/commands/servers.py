@@ -3,6 +3,7 @@
 from core.command import Route
 from core.command_table import REASONS
 from core.resp import ReplyError, checked, decode, integer, is_error, pack
+from core.script_keys import require_plain_shebang
 from core.slots import RESERVED_PREFIX
 from workers.proxy.backend import server_bit
 from workers.proxy.board import Counter
@@ -22,7 +23,11 @@ _HARMLESS_SETTINGS = frozenset(
 
 @handles(Route.ANY)
 async def ask_any(call: Call) -> bytes:
-    return await call.proxy.masters.ask_any(call.frame, call.client.lane)
+    frame = call.frame
+    if call.command.name == "function|list":
+        # Valkey 9 echoes a bad argument with its line breaks, which would pass for further replies.
+        frame = pack(*(word.replace(b"\r", b" ").replace(b"\n", b" ") for word in call.args))
+    return await call.proxy.masters.ask_any(frame, call.client.lane)
 
 
 @handles(Route.ALL)
@@ -33,6 +38,8 @@ async def ask_all(call: Call) -> bytes:
 
 
 def plan_for_all(call: Call) -> Plan:
+    if call.command.name == "function|load":
+        require_plain_shebang(call.args[-1])
     if call.command.how == "own":
         return OWN_PLANS[call.command.name](call)
     return on_every_master(call, call.frame, MERGES[call.command.how])
