@@ -1,6 +1,5 @@
 """Secrets come from files or the environment, and show nowhere."""
 
-import json
 import os
 import signal
 
@@ -74,7 +73,7 @@ def test_no_secret_shows_anywhere(lab, tmp_path):
         "the servers' SLOWLOG": [server.value("SLOWLOG", "GET", -1) for server in servers],
         "metrics": fetch(metrics),
         "state": [config.state_file.read_text() for config in cluster.configs],
-        "console": json.dumps([cluster.ctl(line) for line in ("export", "history", "proxy")]),
+        "console": [cluster.ctl(line) for line in ("export", "history", "proxy", "slowlog")],
         "ps": [processes.title(pid) for pid in pids],
     }
     assert "(redacted)" in str(shown["SLOWLOG"])

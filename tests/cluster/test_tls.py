@@ -93,6 +93,7 @@ def test_tls_clients_drain_while_new_ones_get_the_new_certificate(cluster, files
         wait_until(lambda: plain.info()["process_id"] != str(old), "the plain client has moved")
         assert client.info()["process_id"] == str(old)
         assert client.value("GET", "k") == b"v"
+        assert plain.value("CLIENT", "KILL", "USER", "default") == 1
     wait_until(lambda: not processes.is_running(old), "the old worker ends with its last client")
 
     with Client(port, tls=context) as client:
