@@ -38,10 +38,7 @@ def _list_pop(args: Words, reply: Any) -> list[Words]:
     if isinstance(taken, bytes):
         from_left, taken = args[0].lower() == b"blpop", [taken]
     else:
-        from_left = (
-            keyword(args[-3] if keyword(args[-2]) == b"count" and args[-1].isdigit() else args[-1])
-            == b"left"
-        )
+        from_left = keyword(args[-3] if args[-1].isdigit() else args[-1]) == b"left"  # COUNT n
     return [[b"LREM", key, b"1" if from_left else b"-1", element] for element in taken]
 
 
@@ -57,15 +54,21 @@ def _blocking_move(args: Words, reply: Any) -> list[Words]:
 
 
 def _xreadgroup(args: Words, reply: Any) -> list[Words]:
+    """By id. Read again, a group that once fell behind would stay behind."""
     found = {name: at for at, name in stream_options(args)}
-    group, streams = args[found[b"group"] : found[b"group"] + 3], args[found[b"streams"] + 1 :]
+    group, consumer = args[found[b"group"] + 1 : found[b"group"] + 3]
+    streams = args[found[b"streams"] + 1 :]
     asked = dict(zip(streams, streams[len(streams) // 2 :], strict=False))
-    noack = [b"NOACK"] * (b"noack" in map(keyword, args[found[b"group"] + 3 : found[b"streams"]]))
-    return [
-        [b"XREADGROUP", *group, b"COUNT", b"%d" % len(entries), *noack, b"STREAMS", key, asked[key]]
-        for key, entries in (reply.items() if isinstance(reply, dict) else reply or ())
-        if entries
-    ]
+    flags = [*args[: found[b"group"]], *args[found[b"group"] + 3 : found[b"streams"]]]
+    is_acknowledged = b"noack" in map(keyword, flags)
+    done: list[Words] = []
+    for key, entries in reply.items() if isinstance(reply, dict) else reply or ():
+        ids = [entry[0] for entry in entries]
+        if ids and asked[key] == b">":  # anything else rereads what is pending
+            if not is_acknowledged:
+                done.append([b"XCLAIM", key, group, consumer, b"0", *ids, b"FORCE", b"JUSTID"])
+            done.append([b"XGROUP", b"SETID", key, group, ids[-1]])
+    return done
 
 
 def _claim(args: Words, entries: Any, deleted: Any = ()) -> list[Words]:
@@ -97,3 +100,4 @@ _EFFECTS: dict[str, _Effect] = {
     "set": _set,
 }
 NEEDS_REPLY = frozenset(_EFFECTS)
+REMOVALS = (b"LREM", b"ZREM")  # the effects of pops; they answer 0 if the element is not there

@@ -47,6 +47,10 @@ class Scripts:
         self._loaded.add((sha, address, self._router.changes))
         return True
 
+    def doubt_servers(self) -> None:
+        """One of them may have restarted, and lost its scripts."""
+        self._loaded.clear()
+
     async def forget_everywhere(self) -> None:
         await self._master.ask("flush scripts", None, MASTER_SECONDS)
 

@@ -99,6 +99,8 @@ class Split(Owner):
         self._pipeline.on_piece(request, piece)
 
     def on_reply(self, request: Request) -> None:
+        if request.command.is_write:  # later writes to its keys may be answered before the whole
+            self._pipeline.note_write(request)
         self._pipeline.keep_reply(request)
         whole = self._whole
         assert whole is not None

@@ -11,7 +11,7 @@ from workers.proxy.client import Client
 from workers.proxy.commands import blocking, clients, info, pubsub, scan, slowlog  # noqa: F401 - handlers
 from workers.proxy.commands.access import require_access, require_permission
 from workers.proxy.commands.call import Call, Outcome, Steps, handler_for
-from workers.proxy.commands.transactions import CONTROLS, Transaction, enqueue, rejected
+from workers.proxy.commands.transactions import CONTROLS, Transaction, announce, enqueue, rejected
 from workers.proxy.request import INTERNAL
 from workers.proxy.router import LOADING
 from workers.proxy.services import Services
@@ -142,7 +142,11 @@ async def _learn_and_run(proxy: Services, client: Client, args: list[bytes], fra
         command = await _learn(proxy, client, args)
     outcome = _run(proxy, client, command, args, frame)
     assert outcome is not None
-    return outcome if isinstance(outcome, bytes) else await outcome
+    if isinstance(outcome, bytes):
+        return outcome
+    reply = await outcome
+    announce(Call(proxy, client, command, args, frame, client.session.database), reply)
+    return reply
 
 
 async def _learn(proxy: Services, client: Client, args: list[bytes]) -> Command:

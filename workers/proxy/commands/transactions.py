@@ -124,13 +124,13 @@ async def _run(exec_call: Call, calls: list[Call], watches: Watches | None) -> l
             zip(plans, await run_atomically(exec_call, [*plans.values()], watches), strict=True)
         )
         for at, reply in replies.items():
-            _announce(calls[at], reply)
+            announce(calls[at], reply)
     return [replies.get(at) or await _run_locally(call) for at, call in enumerate(calls)]
 
 
-def _announce(call: Call, reply: bytes) -> None:
-    """The mirror and the cache hear of each write, as they do outside a transaction."""
-    if call.command.is_write and call.proxy.router.write_listeners:
+def announce(call: Call, reply: bytes) -> None:
+    """The mirror, the cache and replica reads hear of a write that has no request of its own."""
+    if call.command.is_write:
         database = call.proxy.router.layout.database(0, call.selected)
         request = Request(call.client.pipeline, call.command, call.frame, database)
         request.reply, request.failed = reply, is_error(reply)
