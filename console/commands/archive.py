@@ -13,8 +13,8 @@ from workers.control.data import restore as restoring
 from workers.control.data.analysis import Analysis, analyze
 from workers.control.data.archive import opened, read_manifest
 from workers.control.data.backup import back_up
-from workers.control.data.pace import Pace
-from workers.control.data.sides import PATIENCE_SECONDS, Side, nearest_copy, settled
+from workers.control.data.pace import Pace, Show
+from workers.control.data.sides import Side, nearest_copy, settled
 from workers.control.errors import Refused
 
 _ANALYSIS_RATE = "50000"
@@ -32,13 +32,11 @@ async def analyze_(operator: Operator, words: Words) -> Result:
         return await analyze_backup(Path(folder), operator.show)
     if words.flag("--last"):
         if leader.last_analysis is None:
-            raise Refused("there is no analysis yet; say `analyze`")
+            return Result({"time": None}, ["There is no analysis yet; say `analyze`"])
         return _present(leader.last_analysis)
     pace = Pace(words.number(words.option("--rate", _ANALYSIS_RATE), 0, MOST_KEYS_A_SECOND))
     topology, analysis = settled(cluster), Analysis()
-    with Side(
-        topology, lambda m: cluster.connect(nearest_copy(cluster, m), PATIENCE_SECONDS)
-    ) as side:
+    with Side(topology, lambda master: cluster.connect(nearest_copy(cluster, master))) as side:
         total = await side.size()
         for master in topology.masters:
             await analyze(
@@ -70,7 +68,7 @@ async def analyze_backup(folder: Path, show: Callable[[Meter], None]) -> Result:
 )
 async def backup(operator: Operator, words: Words) -> Result:
     folder = Path(words.take(1)[0]).absolute()
-    saving = back_up(operator.cluster, folder, operator.who, operator.say)
+    saving = back_up(operator.cluster, folder, operator.who, operator.say, _shower(operator))
     manifest = await operator.leader.carry_out(saving)
     data = {"folder": str(folder), **msgspec.to_builtins(manifest, str_keys=True)}
     return Result(data, [f"Backup done: about {manifest.keys} keys in {folder}"])
@@ -81,13 +79,16 @@ async def restore(operator: Operator, words: Words) -> Result:
     folder = Path(words.take(1)[0]).absolute()
     rate = words.number(words.option("--rate", "0"), 0, MOST_KEYS_A_SECOND)
     loading = restoring.restore(
-        operator.cluster, folder, words.flag("--overwrite"), rate, operator.who,
-        lambda label, fraction: operator.show(Meter(label, fraction)),
-    )  # fmt: skip
+        operator.cluster, folder, words.flag("--overwrite"), rate, operator.who, _shower(operator)
+    )
     written, homeless = await operator.leader.carry_out(loading)
     remark = f"{homeless} keys were left out: scripts had put them in other slots' databases"
     lines = [*[remark] * bool(homeless), f"Restore done: {written} keys"]
     return Result({"keys": written, "left_out": homeless}, lines)
+
+
+def _shower(operator: Operator) -> Show:
+    return lambda label, fraction: operator.show(Meter(label, fraction))
 
 
 def _meter(analysis: Analysis, total: int) -> Meter:

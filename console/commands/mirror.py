@@ -91,7 +91,7 @@ async def backfill_cancel(operator: Operator, words: Words) -> Result:
 
 
 @command(
-    f"compare [{'|'.join(DEPTHS)}] [--repair] [--rate KEYS]",
+    f"compare [{'|'.join(DEPTHS)}] [--repair] [--force] [--rate KEYS]",
     "List the keys that differ between the mirror's sides; the one that answers is right",
     changes=True,  # it holds slots for moments
 )
@@ -99,12 +99,11 @@ async def compare(operator: Operator, words: Words) -> Result:
     depth = next(iter(words.take(0, 1)), "value").lower()
     if depth not in DEPTHS:
         raise words.misuse(f"{depth!r} is not one of {', '.join(DEPTHS)}")
-    rate, repair = (
-        words.number(words.option("--rate", "0"), 0, MOST_KEYS_A_SECOND),
-        words.flag("--repair"),
+    rate = words.number(words.option("--rate", "0"), 0, MOST_KEYS_A_SECOND)
+    repair = words.flag("--repair")
+    outcome = await Comparison(operator.cluster, depth, repair, rate).run(
+        words.flag("--force"), lambda label, fraction: operator.show(Meter(label, fraction))
     )
-    comparison = Comparison(operator.cluster, depth, repair, rate)
-    outcome = await comparison.run(lambda label, fraction: operator.show(Meter(label, fraction)))
     if outcome.repaired:
         await operator.cluster.note(operator.who, "mirror", f"repaired {outcome.repaired} keys")
     rows = [

@@ -32,10 +32,10 @@ class Cluster:
         tls = calling_context(self.settings) if self.settings.mirror_tls else None
         return Servers(self.settings.mirror_password, tls, self.store.require_lead)
 
-    def connect(self, address: str, timeout: float) -> Server:
+    def connect(self, address: str) -> Server:
         mirror = self.state.topology.mirror
         is_stranger = mirror is not None and mirror.address == address
-        return (self.strangers() if is_stranger else self.servers).connect(address, timeout)
+        return (self.strangers() if is_stranger else self.servers).connect(address)
 
     async def note(self, who: str, kind: str, text: str) -> None:
         await self.store.update(lambda state: state.noting(who, kind, text))

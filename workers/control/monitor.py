@@ -4,7 +4,8 @@ import asyncio
 import math
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 from core.resp import ReplyError, parse_info
 from workers.control.bell import Bell
@@ -43,6 +44,7 @@ class Probe:
     def __init__(self, server: Server, interval: float, news: Bell, clock: WakingClock) -> None:
         self.info: dict[str, str] = {}  # the latest, however old
         self.excused_until = -math.inf
+        self.long_calls = 0  # of the config server's own, under way
         self._server = server
         self._news = news
         self._clock = clock
@@ -58,7 +60,7 @@ class Probe:
         now = self._clock.now()
         failing_for = 0.0 if self._unanswered_since is None else now - self._unanswered_since
         facts = self._facts if failing_for < _LATE_SECONDS else None
-        excused = self._silent and time.monotonic() < self.excused_until
+        excused = self._silent and (self.long_calls > 0 or time.monotonic() < self.excused_until)
         earlier, recent = self._offset_ago(BEHIND_SECONDS), self._offset_ago(CAUGHT_UP_SECONDS)
         return Observation(facts, failing_for, excused, earlier, recent)
 
@@ -138,6 +140,19 @@ class Monitor:
         for address in self.probes.keys() & set(addresses):
             probe = self.probes[address]
             probe.excused_until = max(probe.excused_until, time.monotonic() + seconds)
+
+    @contextmanager
+    def excusing(self, address: str) -> Iterator[None]:
+        """For as long as a call takes, and until the next probe has had its answer."""
+        probes = [self.probes[address]] if address in self.probes else []
+        for probe in probes:
+            probe.long_calls += 1
+        try:
+            yield
+        finally:
+            for probe in probes:
+                probe.long_calls -= 1
+            self.excuse([address], 2 * _LATE_SECONDS)
 
     async def refresh(self, addresses: Iterable[str], seconds: float, full: bool = False) -> None:
         """Probe now, and wait for that at most `seconds`."""

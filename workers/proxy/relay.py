@@ -48,6 +48,7 @@ class Relay:
         self.uplink_topics: Topics = {
             "reaches": self._reaches,
             "tries mirror": self._tries_mirror,
+            "drain mirror": self._drain_mirror,
             "script": self._shelved_script,
             "forget scripts": self._forget_scripts,
         }
@@ -161,6 +162,9 @@ class Relay:
         except ReplyError as error:
             return str(error).removeprefix("ERR ").replace("backend_password", "mirror_password")
         return ""
+
+    async def _drain_mirror(self, seconds: Any) -> bool:
+        return all(await self.ask_workers("drain mirror", None, seconds))
 
     async def _reaches(self, detail: Any) -> bool:
         """A second opinion on a server that the config server cannot reach."""

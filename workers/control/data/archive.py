@@ -13,8 +13,9 @@ import msgspec
 
 from core.layout import Layout
 from core.resp import ReplyError
+from core.slots import SLOT_COUNT
 from core.topology import Ranges, Topology
-from workers.control.data.sides import PATIENCE_SECONDS, Side
+from workers.control.data.sides import Side
 from workers.control.errors import Refused
 from workers.control.servers import Server
 from workers.local_binary import usable_servers
@@ -68,6 +69,11 @@ async def read_manifest(folder: Path) -> Manifest:
         raise Refused(f"{folder / MANIFEST} is damaged: {error}") from None
     if {s.master for s in manifest.snapshots} != {span.master for span in manifest.ranges}:
         raise Refused(f"{folder / MANIFEST} is damaged: it lacks a group's file")
+    firsts = [span.first for span in manifest.ranges]
+    if [*firsts, SLOT_COUNT] != [0, *(span.last + 1 for span in manifest.ranges)] or any(
+        span.first > span.last for span in manifest.ranges
+    ):
+        raise Refused(f"{folder / MANIFEST} is damaged: its ranges do not cover each slot once")
     return manifest
 
 
@@ -80,13 +86,10 @@ async def opened(folder: Path, manifest: Manifest, snapshot: Snapshot) -> AsyncI
             # Through a link in a folder of its own, so that it can write nothing into the backup.
             Path(scratch, "dump.rdb").symlink_to((folder / Path(snapshot.file).name).resolve())
             server = Server(f"{scratch}/socket", "", None, lambda: None)
-            server.timeout = PATIENCE_SECONDS
             async with _running(program, scratch, max([1023, *snapshot.keys]) + 1) as process:
                 if await _has_loaded(server, process):
-                    with Side(
-                        Topology(0, manifest.layout, manifest.ranges),
-                        {snapshot.master: server}.__getitem__,
-                    ) as side:
+                    topology = Topology(0, manifest.layout, manifest.ranges)
+                    with Side(topology, {snapshot.master: server}.__getitem__) as side:
                         yield side
                     return
             log = Path(scratch, "log").read_text(errors="replace").splitlines()

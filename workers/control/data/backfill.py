@@ -54,15 +54,14 @@ class Backfiller:
 
     async def run(self) -> NoReturn:
         while True:
-            job, progress = self._cluster.state.backfill, self.progress
             try:
-                if job is not None:
+                if (job := self._cluster.state.backfill) is not None:
                     await self._copy(job, settled(self._cluster))
-                    progress.end("done")
+                    self.progress.end("done")
             except _Replaced:
                 pass
             except (Refused, ReplyError) as error:
-                progress.stall(str(error).removeprefix("ERR "))
+                self.progress.stall(str(error).removeprefix("ERR "))
                 await asyncio.sleep(0.5)
             await asyncio.sleep(0.05)
 
@@ -72,12 +71,9 @@ class Backfiller:
             Side.of(cluster, topology.first_side()) as first,
             Side.of(cluster, topology.second_side()) as second,
         ):
-            progress.to_scan, progress.scanned, progress.moved = (
-                await first.size(),
-                job.copied,
-                job.copied,
-            )
-            await first.copy_functions_to(second)
+            progress.scanned = progress.moved = job.copied
+            progress.to_scan = await first.size()
+            await second.load_libraries(await first.libraries(first.topology.masters[0]))
             for master in first.topology.masters:
                 job = await self._copy_master(job, topology, first, second, master)
         text = f"done: {job.copied} keys"

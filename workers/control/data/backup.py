@@ -4,7 +4,7 @@ import asyncio
 import hashlib
 import os
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 
 import msgspec
@@ -12,6 +12,7 @@ import msgspec
 from core.resp import pack, parse_keyspace
 from workers.control.cluster import Cluster
 from workers.control.data.archive import MANIFEST, Manifest, Snapshot
+from workers.control.data.pace import Show
 from workers.control.data.sides import nearest_copy, settled
 from workers.control.errors import Refused
 from workers.control.promotion import catch_up
@@ -23,15 +24,25 @@ _CATCH_UP_SECONDS = 30
 _MARK_SIZE = 40
 
 
-async def back_up(cluster: Cluster, folder: Path, who: str, say: Say) -> Manifest:
+async def back_up(cluster: Cluster, folder: Path, who: str, say: Say, show: Show) -> Manifest:
     topology = settled(cluster)
+    takers: list[asyncio.Task[Snapshot]] = []
+    received = 0
+
+    def on_chunk(size: int) -> None:
+        nonlocal received
+        received += size
+        show(f"{received} bytes", sum(taker.done() for taker in takers) / len(takers))
+
     try:
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         if any(folder.iterdir()):
             raise Refused(f"{folder} is not empty")
         files = {master: folder / f"group-{n}.rdb" for n, master in enumerate(topology.masters, 1)}
-        takers = [asyncio.create_task(_take(cluster, *pair, say)) for pair in files.items()]
         try:
+            for master, path in files.items():
+                path.touch(0o600)  # at once, so that a second backup finds the folder taken
+                takers.append(asyncio.create_task(_take(cluster, master, path, say, on_chunk)))
             snapshots = await asyncio.gather(*takers)
             settled(cluster, since=topology)
             manifest = Manifest(
@@ -42,8 +53,9 @@ async def back_up(cluster: Cluster, folder: Path, who: str, say: Say) -> Manifes
             )
             write_durably(folder / MANIFEST, msgspec.json.format(msgspec.json.encode(manifest)))
         except BaseException:
-            for taker, path in zip(takers, files.values(), strict=True):
+            for taker in takers:
                 taker.cancel()
+            for path in files.values():
                 path.unlink(missing_ok=True)
             raise
     except OSError as error:
@@ -52,7 +64,9 @@ async def back_up(cluster: Cluster, folder: Path, who: str, say: Say) -> Manifes
     return manifest
 
 
-async def _take(cluster: Cluster, master: str, path: Path, say: Say) -> Snapshot:
+async def _take(
+    cluster: Cluster, master: str, path: Path, say: Say, on_chunk: Callable[[int], None]
+) -> Snapshot:
     source = nearest_copy(cluster, master)
     with cluster.servers.connect(master) as origin, cluster.servers.connect(source) as server:
         if source != master:
@@ -61,22 +75,26 @@ async def _take(cluster: Cluster, master: str, path: Path, say: Say) -> Snapshot
         if cluster.state.topology.run_ids.get(source, info["run_id"]) != info["run_id"]:
             raise Refused(f"{source} has restarted, and may lack its data")
         await server.call("REPLCONF", "capa", "eof")
-        await server.pipeline([("REPLCONF", "rdb-only", "1")], strict=False)  # new in 7.0
+        version = info.get("valkey_version", info["redis_version"])
+        # Not every server knows these. Without a version, Valkey 9 sends an older format or fails.
+        wishes = [("REPLCONF", "rdb-only", "1"), ("REPLCONF", "version", version)]
+        await server.pipeline(wishes, strict=False)
         reader, writer = server.streams()
         writer.write(pack("SYNC"))
         digest, size = hashlib.sha256(), 0
-        with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+        with path.open("r+b") as file:
             async for chunk in _receive(reader, source):
                 await asyncio.to_thread(file.write, chunk)
                 digest.update(chunk)
                 size += len(chunk)
+                on_chunk(len(chunk))
             file.flush()
             await asyncio.to_thread(os.fsync, file.fileno())
     say(f"saved {master} from {source}: {size} bytes")
     return Snapshot(
         master=master,
         taken_from=source,
-        server_version=info.get("valkey_version", info["redis_version"]),
+        server_version=version,
         file=path.name,
         bytes=size,
         sha256=digest.hexdigest(),

@@ -1,20 +1,22 @@
 """Finds the keys that differ between the mirror's two sides, and repairs them if told to.
 
-A key that is being written differs for a moment. So a suspect is looked at again, and if it still
-differs, once more while its slot is held and every proxy's mirror queue is drained. Only that last
-look counts, and a repair happens under the same hold, so no write can cross it.
+A key that is being written can differ for a moment, and a wrong one can look right for a moment: a
+counter that is one ahead, say. So a look reads the first side, waits for the proxies' queues, reads
+the second side, and clears a key only if it has not changed on the first meanwhile. What two looks
+do not clear is judged while its slot is held. A repair happens under the same hold, so no write can
+cross it.
 """
 
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from workers.control.cluster import Cluster
-from workers.control.data.pace import Pace
+from workers.control.data.pace import Pace, Show
 from workers.control.data.sides import Key, Side, settled
-from workers.control.data.values import Depth, Value, essence
+from workers.control.data.values import BATCH_WEIGHT, Depth, Value, essence
 from workers.control.errors import Refused
 
 log = logging.getLogger(__name__)
@@ -23,9 +25,10 @@ DEPTHS = ("type", "length", "value")
 MAX_LISTED = 1000
 _MAX_REMEMBERED = 10**6
 _KEYS_A_HOLD = 200
-_BYTES_A_HOLD = 4 * 2**20
-_SECOND_LOOK_SECONDS = 0.05
+_QUEUE_SECONDS = 10
 _TTL_TOLERANCE = 10_000  # milliseconds; a mirrored EXPIRE runs a little later
+
+_Differences = dict[Key, tuple[str, int]]  # how each key differs, and its weight
 
 
 @dataclass
@@ -41,21 +44,30 @@ class Comparison:
         self._topology = settled(cluster)
         if self._topology.mirror is None:
             raise Refused("there is no mirror to compare with; see `mirror ADDR MODE`")
+        if cluster.state.backfill is not None:  # it would also write across a repair
+            raise Refused("a backfill is under way; compare when it is over")
         self._cluster = cluster
         self._depth = depth
+        self._reading: Depth = "contents" if depth == "value" else "facts"
         self._repair = repair
         self._pace = Pace(rate)
         self._first = Side.of(cluster, self._topology.first_side())
         self._second = Side.of(cluster, self._topology.second_side())
         other, ours = "the other Redis", "the cluster"
         self._names = (other, ours) if self._topology.mirror.answers else (ours, other)
-        self._suspects: dict[Key, int] = {}  # with their sizes
+        self._suspects: set[Key] = set()
         self._reported: set[Key] = set()  # SCAN may repeat a key
         self._outcome = Outcome()
 
-    async def run(self, show: Callable[[str, float], None]) -> Outcome:
+    async def run(self, force: bool, show: Show) -> Outcome:
         with self._first, self._second:
-            total, seen = await self._first.size() + await self._second.size(), 0
+            ours, theirs = await self._first.size(), await self._second.size()
+            if self._repair and not force and theirs > 2 * ours:  # the wrong side may be answering
+                raise Refused(
+                    f"{self._names[0]} answers and has {ours} keys, so a repair would delete most"
+                    f" of the {theirs} in {self._names[1]}; add --force if that is right"
+                )
+            total, seen = ours + theirs, 0
             for side in (self._first, self._second):
                 for master in side.topology.masters:
                     async for keys, page in side.pages(master):
@@ -76,16 +88,15 @@ class Comparison:
             if side is self._second:  # the rest have been compared
                 portion = [k for k, v in (await other.facts(portion)).items() if not v.exists]
             self._outcome.compared += len(portion)
-            self._suspects |= {key: size for key, (_, size) in (await self._look(portion)).items()}
+            self._suspects |= set(await self._unclear(portion))
             if len(self._suspects) >= _KEYS_A_HOLD:
                 await self._judge_suspects()
 
     async def _judge_suspects(self) -> None:
-        suspects, self._suspects = list(self._suspects.keys() - self._reported), {}
-        await asyncio.sleep(_SECOND_LOOK_SECONDS * bool(suspects))
+        suspects, self._suspects = list(self._suspects - self._reported), set()
         batch, weight = list[Key](), 0
-        for key, (_, size) in sorted((await self._look(suspects)).items(), key=lambda s: s[0].slot):
-            if batch and (len(batch) == _KEYS_A_HOLD or weight + size > _BYTES_A_HOLD):
+        for key, size in sorted((await self._unclear(suspects)).items(), key=lambda s: s[0].slot):
+            if batch and (len(batch) == _KEYS_A_HOLD or weight + size > BATCH_WEIGHT):
                 await self._judge(batch)
                 batch, weight = [], 0
             batch.append(key)
@@ -116,16 +127,37 @@ class Comparison:
         if len(outcome.listed) < MAX_LISTED:
             outcome.listed.append((key, f"{how}; repaired" if is_repaired else how))
 
-    async def _look(self, keys: Sequence[Key]) -> dict[Key, tuple[str, int]]:
-        """How each key that differs does, and its size."""
-        depth: Depth = "contents" if self._depth == "value" else "facts"
-        found = {}
-        async for ours in self._first.read(keys, depth):
-            async for theirs in self._second.read(list(ours), depth):
-                for key, value in theirs.items():
-                    if how := self._difference(ours[key], value):
-                        found[key] = (how, max(ours[key].size, value.size))
+    async def _unclear(self, keys: Sequence[Key]) -> dict[Key, int]:
+        """Those that differ or are being written, each with its weight."""
+        unclear: dict[Key, int] = {}
+        async for ours in self._first.read(keys, self._reading):
+            await self._await_queues()
+            for side in (self._second, self._first):
+                found = await self._against(ours, side)
+                unclear |= {key: weight for key, (_, weight) in found.items()}
+                ours = {key: value for key, value in ours.items() if key not in found}
+        return unclear
+
+    async def _await_queues(self) -> None:
+        answers = await self._cluster.proxies.ask_all(
+            "drain mirror", _QUEUE_SECONDS, _QUEUE_SECONDS + 1
+        )
+        for name in (name for name, is_drained in answers.items() if not is_drained):
+            raise Refused(f"the second writes of proxy {name} are far behind; see `mirror status`")
+
+    async def _look(self, keys: Sequence[Key]) -> _Differences:
+        found: _Differences = {}
+        async for ours in self._first.read(keys, self._reading):
+            found |= await self._against(ours, self._second)
         return found
+
+    async def _against(self, ours: dict[Key, Value], side: Side) -> _Differences:
+        return {
+            key: (how, max(ours[key].weight, value.weight))
+            async for theirs in side.read(list(ours), self._reading)
+            for key, value in theirs.items()
+            if (how := self._difference(ours[key], value))
+        }
 
     def _difference(self, ours: Value, theirs: Value) -> str:
         if ours.exists != theirs.exists:

@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from core.resp import parse_keyspace
+from core.resp import ReplyError, parse_keyspace
 from core.slots import SLOT_COUNT
 from core.topology import Mirror
 from workers.control.cluster import Cluster
@@ -17,7 +17,7 @@ def mirror_for(address: str, mode: str, present: Mirror | None) -> Mirror:
     if present is not None and present.address != address:
         raise Refused(f"the mirror is set to {present.address}; say `mirror off` first")
     if mode == "read-only":  # reads stay where they are
-        return Mirror(address, answers=present is not None and present.answers, read_only=True)
+        return Mirror(address, answers=_other_answers(present), read_only=True)
     return Mirror(address, answers=mode != "new-first", writes_both=mode != "forward")
 
 
@@ -32,11 +32,15 @@ async def switch(cluster: Cluster, wanted: Mirror | None, who: str, say: Say) ->
     def switched(state: State) -> State:
         if state.topology.mirror != present:
             raise Refused("someone else has just changed the mirror")
-        same_way = wanted is not None and present is not None and wanted.answers == present.answers
+        if state.backfill is not None and _other_answers(wanted) != _other_answers(present):
+            raise Refused(
+                "a backfill is under way, so the side that would answer still lacks keys;"
+                " wait for it, or say `backfill cancel`"
+            )
         return replace(
             state,
             topology=replace(state.topology, mirror=wanted),
-            backfill=state.backfill if same_way else None,
+            backfill=state.backfill if wanted else None,
         ).noting(who, "mirror", f"{either.address} {wanted.mode if wanted else 'off'}")
 
     holding = cluster.rollout.holding(range(SLOT_COUNT), say, switching_to=either.address)
@@ -44,9 +48,19 @@ async def switch(cluster: Cluster, wanted: Mirror | None, who: str, say: Say) ->
         await commit(switched)
 
 
+def _other_answers(mirror: Mirror | None) -> bool:
+    return mirror is not None and mirror.answers
+
+
 async def _check(cluster: Cluster, address: str) -> None:
-    with cluster.strangers().connect(address) as server:
-        info = await server.info()
+    try:
+        with cluster.strangers().connect(address) as server:
+            info = await server.info()
+    except ReplyError as error:
+        problem = str(error).removeprefix("NOAUTH ")
+        raise Refused(problem.replace("backend_password", "mirror_password")) from None
+    if "redisproxy_version" in info:  # one of this cluster would send requests round for ever
+        raise Refused(f"{address} is a proxy; name a Redis server")
     if info["run_id"] in (probe.info.get("run_id") for probe in cluster.monitor.probes.values()):
         raise Refused(f"{address} is a server of this cluster")
     if info["role"] != "master" or info.get("cluster_enabled") == "1":

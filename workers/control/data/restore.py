@@ -1,17 +1,14 @@
 """Loads a backup key by key, so the cluster may have any shape and either layout."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 from core.report import shown
 from workers.control.cluster import Cluster
 from workers.control.data.archive import Manifest, opened, read_manifest
-from workers.control.data.pace import Pace
+from workers.control.data.pace import Pace, Show
 from workers.control.data.sides import Side, settled
 from workers.control.errors import Refused
 from workers.control.identity import count_databases, require_databases
-
-Show = Callable[[str, float], None]
 
 
 async def restore(
@@ -24,13 +21,12 @@ async def restore(
     written, homeless, pace = 0, 0, Pace(rate)
     with Side.of(cluster, topology) as target:
         await _require_databases(manifest, target)
-        if not overwrite and await target.size():
-            await _require_no_clash(folder, manifest, target)
+        if not overwrite and (await target.size() or await target.libraries(topology.masters[0])):
+            await _require_no_clash(folder, manifest, target, show)
         await cluster.note(who, "restore", f"began, from {folder}")
         for snapshot in manifest.snapshots:
             async with opened(folder, manifest, snapshot) as backup:
-                if snapshot.master == backup.topology.masters[0]:
-                    await backup.copy_functions_to(target)
+                await target.load_libraries(await backup.libraries(snapshot.master))
                 async for keys, _ in backup.pages(snapshot.master):
                     placed = [key for key in keys if target.can_hold(key)]
                     homeless += len(keys) - len(placed)
@@ -56,13 +52,20 @@ async def _require_databases(manifest: Manifest, target: Side) -> None:
         require_databases(master, await count_databases(target.server(master)), layout, highest + 1)
 
 
-async def _require_no_clash(folder: Path, manifest: Manifest, target: Side) -> None:
+async def _require_no_clash(folder: Path, manifest: Manifest, target: Side, show: Show) -> None:
+    libraries, checked = await target.libraries(target.topology.masters[0]), 0
     for snapshot in manifest.snapshots:
         async with opened(folder, manifest, snapshot) as backup:
+            for name, code in (await backup.libraries(snapshot.master)).items():
+                if libraries.get(name, code) != code:
+                    raise _clash(f"another library of functions called {shown(name)}")
             async for keys, _ in backup.pages(snapshot.master):
                 present = await target.facts([key for key in keys if target.can_hold(key)])
                 for key in (key for key, value in present.items() if value.exists):
-                    raise Refused(
-                        f"the cluster already has keys of the backup, such as {shown(key.name)};"
-                        " nothing was written. --overwrite replaces them"
-                    )
+                    raise _clash(f"keys of the backup, such as {shown(key.name)}")
+                checked += len(keys)
+                show(f"{checked} keys checked", min(checked / max(manifest.keys, 1), 1))
+
+
+def _clash(what: str) -> Refused:
+    return Refused(f"the cluster already has {what}; nothing was written. --overwrite allows it")

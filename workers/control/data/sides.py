@@ -1,8 +1,11 @@
 """A set of servers that together hold a keyspace: the cluster, another Redis, or a backup."""
 
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import NamedTuple, Self
 
+from core.key_move import BATCH_KEYS
+from core.report import shown
 from core.resp import ReplyError
 from core.slots import key_slot
 from core.topology import Topology, by_slot
@@ -11,9 +14,11 @@ from workers.control.data import values
 from workers.control.data.values import Depth, Location, Value, Words
 from workers.control.errors import Refused
 from workers.control.keyscan import Page, occupied, pages
+from workers.control.monitor import Monitor
 from workers.control.servers import Server
 
-PATIENCE_SECONDS = 60.0  # for a big value
+_BATCH_SECONDS = 10.0
+_SLOWEST_BYTES_PER_SECOND = 2**20
 
 
 class Key(NamedTuple):
@@ -25,8 +30,11 @@ class Key(NamedTuple):
 
 
 class Side:
-    def __init__(self, topology: Topology, connect: Callable[[str], Server]) -> None:
+    def __init__(
+        self, topology: Topology, connect: Callable[[str], Server], monitor: Monitor | None = None
+    ) -> None:
         self.topology = topology
+        self._monitor = monitor
         self._connect = connect
         self._masters = [master for master, _ in by_slot(topology.ranges)]
         self._servers: dict[str, Server] = {}
@@ -34,7 +42,7 @@ class Side:
 
     @classmethod
     def of(cls, cluster: Cluster, topology: Topology) -> Self:
-        return cls(topology, lambda address: cluster.connect(address, PATIENCE_SECONDS))
+        return cls(topology, cluster.connect, cluster.monitor)
 
     def __enter__(self) -> Self:
         return self
@@ -46,6 +54,7 @@ class Side:
     def server(self, address: str) -> Server:
         if address not in self._servers:
             self._servers[address] = self._connect(address)
+            self._servers[address].timeout = _BATCH_SECONDS
         return self._servers[address]
 
     async def sizes(self, master: str) -> dict[int, int]:
@@ -58,12 +67,21 @@ class Side:
     async def pages(
         self, master: str, start: tuple[int, bytes] = (0, b"0")
     ) -> AsyncIterator[tuple[list[Key], Page]]:
+        """Short pages are joined, or each of 1024 databases would cost its own round trips."""
         layout, slots = self.topology.layout, self.topology.slots_using(master)
+        keys, scanned = list[Key](), 0
         async for page in pages(self.server(master), layout, slots, start):
             database = layout.client_database(page.database)
             # A script may have put a key into another slot's database, where only it finds the key.
             slot_of = key_slot if layout.has_client_databases else lambda _, at=page.database: at
-            yield [Key(name, database, slot_of(name)) for name in page.keys], page
+            keys += [Key(name, database, slot_of(name)) for name in page.keys]
+            scanned += page.scanned
+            last = page._replace(scanned=scanned)
+            if scanned >= BATCH_KEYS // 2:
+                yield keys, last
+                keys, scanned = [], 0
+        if scanned:
+            yield keys, last
 
     def can_hold(self, key: Key) -> bool:
         if self.topology.layout.has_client_databases:
@@ -75,7 +93,7 @@ class Side:
         for master, share in self._by_master(keys).items():
             while share:
                 locations = [self._locate(key) for key in share]
-                found = await values.read_some(self.server(master), locations, depth)
+                found = await values.read_some(self.server(master), locations, depth, self._bearing)
                 yield dict(zip(share, found, strict=False))
                 share = share[len(found) :]
 
@@ -95,22 +113,47 @@ class Side:
             self._readable = "contents"
             await self.copy_to(other, keys)
 
-    async def copy_functions_to(self, other: "Side") -> None:
-        source = self.server(self.topology.masters[0])
-        (libraries,) = await source.pipeline([("FUNCTION", "LIST", "WITHCODE")], strict=False)
-        for library in libraries if isinstance(libraries, list) else ():  # Redis 6 has none
-            code = library[library.index(b"library_code") + 1]
-            for master in other.topology.masters:
-                await other.server(master).call("FUNCTION", "LOAD", "REPLACE", code)
+    async def libraries(self, master: str) -> dict[bytes, bytes]:
+        """The code of each library of functions, by its name. Redis 6 has none."""
+        listing = ("FUNCTION", "LIST", "WITHCODE")
+        (found,) = await self.server(master).pipeline([listing], strict=False)
+        if isinstance(found, ReplyError) and "unknown command" not in str(found):
+            raise found
+        libraries = map(values.fields, found if isinstance(found, list) else ())
+        return {library[b"library_name"]: library[b"library_code"] for library in libraries}
+
+    async def load_libraries(self, libraries: dict[bytes, bytes]) -> None:
+        for code in libraries.values():
+            for master in self.topology.masters:
+                await self.server(master).call("FUNCTION", "LOAD", "REPLACE", code)
 
     async def _write(self, batch: dict[Key, Value], depth: Depth) -> None:
         for master, share in self._by_master(batch).items():
+            server = self.server(master)
+            if depth == "contents" and not await values.has_field_ttls(server):
+                for key in (key for key in share if values.has_expiring_fields(batch[key])):
+                    raise Refused(
+                        f"the hash {shown(key.name)} has fields that expire, and {master} is too"
+                        " old for that"
+                    )
             commands: list[tuple[int, Words]] = [
                 (self._locate(key)[0], command)
                 for key in share
                 for command in values.recreate(key.name, batch[key], depth)
             ]
-            await values.run(self.server(master), commands)
+            with self._bearing(server, sum(batch[key].weight for key in share)):
+                await values.run(server, commands)
+
+    @contextmanager
+    def _bearing(self, server: Server, weight: int) -> Iterator[None]:
+        """A big value keeps its server silent for a while, which must not get it failed over."""
+        monitor = self._monitor if weight > values.BATCH_WEIGHT else None
+        server.timeout = _BATCH_SECONDS + weight / _SLOWEST_BYTES_PER_SECOND
+        try:
+            with monitor.excusing(server.address) if monitor else nullcontext():
+                yield
+        finally:
+            server.timeout = _BATCH_SECONDS
 
     def _locate(self, key: Key) -> Location:
         return self.topology.layout.database(key.slot, key.database), key.name

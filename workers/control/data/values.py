@@ -1,6 +1,7 @@
 """Reads and writes whole values in batches, also between servers whose RDB versions differ."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from itertools import chain
 from typing import Any, Literal, NamedTuple
 
@@ -10,8 +11,11 @@ from workers.control.servers import Server
 Location = tuple[int, bytes]  # a server's database, and a key in it
 Depth = Literal["facts", "dump", "contents"]
 Words = Sequence[Argument]
+Bearing = Callable[[Server, int], AbstractContextManager[None]]  # wraps a call of some weight
 
-_BATCH_BYTES = 4 * 2**20
+BATCH_WEIGHT = 4 * 2**20
+_ELEMENT_WEIGHT = 40  # a million small numbers take little memory, but long to read
+_ANY_WEIGHT = 10**15
 _WORDS_A_COMMAND = 1000
 
 _READ = """
@@ -31,7 +35,7 @@ local function contents(kind, key)
   return {pairs, ttls}
 end
 local found, budget = {}, tonumber(ARGV[2])
-for at = 4, #ARGV, 2 do
+for at = 5, #ARGV, 2 do
   redis.call('select', ARGV[at])
   local key = ARGV[at + 1]
   local kind = redis.call('type', key).ok
@@ -39,8 +43,9 @@ for at = 4, #ARGV, 2 do
   local value = {kind, redis.call('pttl', key), size, 0, false}
   if lengths[kind] then value[4] = redis.call(lengths[kind], key) end
   if kind ~= 'none' and ARGV[1] ~= 'facts' then
-    budget = budget - size
-    if budget < 0 and #found > 0 then break end
+    local weight = size + (kind == 'string' and 0 or value[4] * ARGV[4])
+    budget = budget - weight
+    if budget < 0 then return #found > 0 and found or weight end
     value[5] = ARGV[1] == 'dump' and redis.call('dump', key) or contents(kind, key)
   end
   found[#found + 1] = value
@@ -70,17 +75,29 @@ class Value(NamedTuple):
     def exists(self) -> bool:
         return self.kind != b"none"
 
+    @property
+    def weight(self) -> int:
+        """What it costs a server to hand it over or to take it, in bytes."""
+        return self.size + (0 if self.kind == b"string" else self.length * _ELEMENT_WEIGHT)
 
-async def read_some(server: Server, locations: Sequence[Location], depth: Depth) -> list[Value]:
-    """The first few, as many as make a batch; at least one."""
+
+async def read_some(
+    server: Server, locations: Sequence[Location], depth: Depth, bearing: Bearing
+) -> list[Value]:
+    """The first few, as many as make a batch. One that is heavier than a batch comes alone."""
+    terms = (int(await has_field_ttls(server)), _ELEMENT_WEIGHT)
+    places: list[Any] = list(chain.from_iterable(locations))
+    found = await server.call("EVAL", _READ, 0, depth, BATCH_WEIGHT, *terms, *places)
+    if isinstance(found, int):
+        with bearing(server, found):
+            found = await server.call("EVAL", _READ, 0, depth, _ANY_WEIGHT, *terms, *places[:2])
+    return [Value(*parts) for parts in found]
+
+
+async def has_field_ttls(server: Server) -> bool:
     if server.has_field_ttls is None:
         server.has_field_ttls = (await server.call("COMMAND", "INFO", "hpttl"))[0] is not None
-    terms = (depth, _BATCH_BYTES, int(server.has_field_ttls))
-    words: list[Argument] = [
-        word for database, key in locations for word in (b"%d" % database, key)
-    ]
-    found = await server.call("EVAL", _READ, 0, *terms, *words)
-    return [Value(*fields) for fields in found]
+    return server.has_field_ttls
 
 
 async def run(server: Server, commands: Sequence[tuple[int, Words]]) -> None:
@@ -98,7 +115,7 @@ def recreate(key: bytes, value: Value, depth: Depth) -> Iterator[Words]:
         return
     yield ("UNLINK", key)
     if value.kind == b"stream":
-        yield from _recreate_stream(key, _fields(value.data))
+        yield from _recreate_stream(key, fields(value.data))
     elif value.exists:
         words = _words_of(value)
         for start in range(0, len(words), _WORDS_A_COMMAND):
@@ -124,12 +141,17 @@ def essence(value: Value) -> object:
         return list(zip(data[::2], map(float, data[1::2]), strict=True))
     if value.kind != b"stream":
         return data
-    stream = _fields(data)
+    stream = fields(data)
     groups = [
         (group[b"name"], group[b"last-delivered-id"], [entry[:2] for entry in group[b"pending"]])
-        for group in map(_fields, stream[b"groups"])
+        for group in map(fields, stream[b"groups"])
     ]
     return stream[b"entries"], stream[b"last-generated-id"], groups
+
+
+def has_expiring_fields(value: Value) -> bool:
+    """Of a value read with its contents."""
+    return value.kind == b"hash" and any(left >= 0 for left in value.data[1])
 
 
 def is_version_clash(error: ReplyError) -> bool:
@@ -150,7 +172,7 @@ def _words_of(value: Value) -> list[bytes]:
 def _recreate_stream(key: bytes, stream: dict[bytes, Any]) -> Iterator[Words]:
     yield ("XGROUP", "CREATE", key, "", "0", "MKSTREAM")  # the only way to an empty stream
     yield ("XGROUP", "DESTROY", key, "")
-    groups = [_fields(group) for group in stream[b"groups"]]
+    groups = [fields(group) for group in stream[b"groups"]]
     entries = dict(stream[b"entries"])
     # A pending entry that was deleted must exist for a moment, to be claimed.
     deleted = {pending[0] for group in groups for pending in group[b"pending"]} - entries.keys()
@@ -159,7 +181,7 @@ def _recreate_stream(key: bytes, stream: dict[bytes, Any]) -> Iterator[Words]:
     for group in groups:
         name = group[b"name"]
         yield ("XGROUP", "CREATE", key, name, group[b"last-delivered-id"])
-        for consumer in map(_fields, group[b"consumers"]):
+        for consumer in map(fields, group[b"consumers"]):
             yield ("XGROUP", "CREATECONSUMER", key, name, consumer[b"name"])
         for entry_id, owner, delivered_at, deliveries in group[b"pending"]:
             history = ("TIME", delivered_at, "RETRYCOUNT", deliveries)
@@ -169,5 +191,5 @@ def _recreate_stream(key: bytes, stream: dict[bytes, Any]) -> Iterator[Words]:
         yield ("XSETID", key, stream[b"last-generated-id"])
 
 
-def _fields(pairs: list[Any]) -> dict[bytes, Any]:
+def fields(pairs: list[Any]) -> dict[bytes, Any]:
     return dict(zip(pairs[::2], pairs[1::2], strict=True))
