@@ -1,5 +1,6 @@
 // Which command feeds which panel, and every how many seconds.
 
+import { showAnalysis } from "./analysis.js";
 import { showMigration } from "./migration.js";
 import { showFindings } from "./findings.js";
 import { showGroups, showProxies } from "./members.js";
@@ -17,3 +18,4 @@ watch("hotkeys", 3, showHotKeys);
 watch("slowlog", 3, showSlowLog);
 watch("history", 3, showHistory);
 watch("check", 10, showFindings);
+watch("analyze --last", 10, showAnalysis);
