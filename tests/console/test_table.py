@@ -18,10 +18,11 @@ def test_the_longest_name_wins_in_any_case():
 
 
 def test_only_commands_that_look_are_free_of_the_loopback_rule():
-    """`loglevel` applies the rule itself, when it is given a level."""
+    """`loglevel` and `analyze` apply the rule themselves, when given a level or a folder."""
     free = {name for name, command in COMMANDS.items() if not command.changes}
     views = {"export", "group", "help", "history", "keyslot", "migrate status", "proxy"}
     views |= {"check", "hotkeys", "servers", "slots", "slowlog", "traffic"}
+    views |= {"analyze", "backfill status", "mirror status"}
     assert free == views | {"loglevel"}
 
 

@@ -42,3 +42,12 @@ def require_namespaces():
     trial = [require_tool("unshare"), "--map-root-user", "--net", "true"]
     if subprocess.run(trial, capture_output=True).returncode:
         (pytest.fail if IN_CI else pytest.skip)("cannot make a network namespace")
+
+
+def require_older_server():
+    """A Redis that cannot read what the embedded Valkey dumps, and lacks fields that expire."""
+    path = require_tool("redis-server")
+    version = subprocess.run([path, "--version"], capture_output=True, text=True).stdout
+    if not version.startswith(("Redis server v=7.0", "Redis server v=7.2")):
+        missing("redis-server is not Redis 7.0 or 7.2")
+    return path

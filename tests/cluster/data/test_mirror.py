@@ -1,0 +1,254 @@
+"""The second write: what it carries, in which order, and what it may cost."""
+
+import hashlib
+
+import pytest
+
+from tests.support import resp
+from tests.support.contents import contents, write_every_type
+from tests.support.faults import refusal
+from tests.support.tools import embedded_server
+from tests.support.waiting import wait_until
+
+
+def drain(cluster):
+    """A switch promises that the queue is empty. Afterwards the proxy shows the cluster."""
+    return cluster.ctl("mirror off")
+
+
+def wait_until_blocked(server, count=1):
+    wait_until(lambda: server.info()["blocked_clients"] == str(count), "the clients are blocked")
+
+
+CHANCY = [
+    ("SADD", "pool", *range(100)),
+    ("SPOP", "pool"),
+    ("SPOP", "pool", 30),
+    *[("XADD", "log", "MAXLEN", 8, "*", "f", "v")] * 10,
+    ("XGROUP", "CREATE", "log", "g", 0),
+    ("XREADGROUP", "GROUP", "g", "ann", "COUNT", 3, "BLOCK", 10, "STREAMS", "log", ">"),
+    ("XREADGROUP", "GROUP", "g", "ann", "COUNT", 2, "NOACK", "STREAMS", "log", ">"),
+    ("XAUTOCLAIM", "log", "g", "bob", 0, 0, "COUNT", 2),
+    ("RPUSH", "queue", *"abcabcabc"),
+    ("BLPOP", "none", "queue", 1),
+    ("BRPOP", "queue", 1),
+    ("BLPOP", "none", 0.01),
+    ("BLMPOP", 1, 1, "queue", "RIGHT", "COUNT", 2),
+    ("BLMOVE", "queue", "taken", "LEFT", "RIGHT", 1),
+    ("BZPOPMIN", "zset", 1),
+    ("BZMPOP", 1, 1, "long:zset", "MAX", "COUNT", 3),
+    ("MSET", *(f"many:{n}" for n in range(2400))),
+    ("DEL", "many:0", "many:2", "many:4"),
+    ("RENAME", "string", "renamed"),
+    ("SUNIONSTORE", "union", "set", "pool"),
+    ("EVAL", "return redis.call('incrby', KEYS[1], 5)", 1, "number"),
+    ("MULTI",),
+    ("SPOP", "pool", 5),
+    ("XADD", "log", "*", "f", "v"),
+    ("BLPOP", "queue", 0),
+    ("MSET", "k1", 1, "foo", 2),
+    ("INCR", "k1"),
+    ("EXEC",),
+    ("MULTI",),
+    ("INCR", "k1"),
+    ("DISCARD",),
+]
+
+
+@pytest.mark.parametrize(
+    ("layout", "mode", "protocol"),
+    [("db-per-slot", "old-first", 2), ("db-per-slot", "new-first", 3), ("flat", "old-first", 3)],
+)
+def test_both_sides_end_alike(steered, other, mode, protocol):
+    steered.ctl("mirror", other.address, mode)
+    client = steered.proxy.connect(protocol)
+    write_every_type(client)
+    assert not any(map(resp.is_error, client.pipeline(CHANCY)))
+    assert resp.is_error(client.call("INCR", "pool"))
+
+    counts = drain(steered)
+    assert contents(steered.proxy) == contents(other)
+    assert (counts["failed"], counts["dropped"], counts["queued_bytes"]) == (0, 0, 0)
+    assert counts["written"] > len(CHANCY)
+
+
+@pytest.mark.parametrize("layout", ["flat"])
+def test_each_write_reaches_its_own_database_or_none(steered, other):
+    steered.ctl("mirror", other.address, "new-first")
+    client = steered.proxy.connect()
+    for database in (0, 20, 3):  # the other Redis has 16
+        client.pipeline([("SELECT", database), ("SET", f"in:{database}", 1)])
+    client.pipeline([("MULTI",), ("SELECT", 4), ("SET", "in:4", 1), ("EXEC",)])
+
+    assert drain(steered)["failed"] == 1
+    assert other.stored() == {(0, b"in:0"), (3, b"in:3"), (4, b"in:4")}
+
+
+def test_a_write_does_not_overtake_a_split_one_that_waits_for_another_group(steered, other):
+    steered.ctl("mirror", other.address, "new-first")
+    near, far = steered.key_on_each()
+    client = steered.proxy.connect()
+    client.value("MGET", near, far)
+    steered.servers[1].freeze()
+    client.send(("MSET", near, "first", far, "first"), ("SET", near, "second"))
+    wait_until(lambda: other.value("GET", near) == b"second", "the SET is mirrored")
+    steered.servers[1].thaw()
+    client.read_many(2)
+
+    drain(steered)
+    assert other.value("MGET", near, far) == [b"second", b"first"]
+
+
+@pytest.mark.parametrize("layout", ["flat"])
+def test_a_pop_that_is_mirrored_before_its_push_still_takes_the_element(lab, steered, other):
+    wire = lab.wire(other)
+    steered.ctl("mirror", wire.address, "new-first")
+    steered.owner("jobs").value("RPUSH", "jobs", "job")  # as by a worker that has yet to mirror it
+    wire.mute_after = b"LREM"
+    assert steered.proxy.value("BLPOP", "jobs", 0) == [b"jobs", b"job"]
+    wait_until(lambda: other.calls("lrem"), "the removal has found nothing")
+    other.value("RPUSH", "jobs", "job")
+    wire.mend()
+
+    drain(steered)
+    assert other.stored() == set()
+
+
+def test_the_first_use_of_a_learned_command_is_mirrored(lab):
+    newer = {"binary": embedded_server()}
+    cluster, other = lab.start_steered(server_options=newer), lab.server(**newer).start()
+    cluster.ctl("mirror", other.address, "old-first")
+    client = cluster.proxy.connect()
+    client.pipeline([("SET", "k", "v"), ("SET", "kept", "v"), ("DELIFEQ", "k", "v")])
+
+    drain(cluster)
+    assert contents(cluster.proxy).keys() == {b"kept"}
+
+
+def test_scripts_reach_a_second_side_that_has_lost_them(steered, other):
+    steered.ctl("mirror", other.address, "new-first")
+    client = steered.proxy.connect()
+    sha = client.value("SCRIPT", "LOAD", "return redis.call('incr', KEYS[1])")
+    client.value("EVALSHA", sha, 1, "n")
+    wait_until(lambda: other.value("GET", "n") == b"1", "the script has run there")
+
+    other.restart()
+    wait_until(lambda: client.value("EVALSHA", sha, 1, "n") and other.value("GET", "n"), "it runs")
+
+
+def test_a_script_that_only_the_other_redis_knows_needs_a_flush(steered, other):
+    script = b"return redis.call('incr', KEYS[1])"
+    sha = hashlib.sha1(script).hexdigest()
+    other.value("SCRIPT", "LOAD", script)
+    steered.ctl("mirror", other.address, "old-first")
+    client = steered.proxy.connect()
+    assert client.value("EVALSHA", sha, 1, "lost") == 1
+    wait_until(lambda: steered.ctl("mirror status")["failed"] == 1, "the failure is counted")
+
+    client.value("SCRIPT", "FLUSH")
+    assert client.call("EVALSHA", sha, 1, "n").startswith(b"-NOSCRIPT")
+    client.pipeline([("SCRIPT", "LOAD", script), ("EVALSHA", sha, 1, "n")])
+    drain(steered)
+    assert contents(steered.proxy).keys() == {b"n"}
+
+
+def test_a_full_queue_drops_and_counts_and_a_switch_waits_for_the_rest(lab, other):
+    settings = {"mirror_queue_size": "100kb", "backend_timeout": 60}
+    cluster = lab.start_steered("flat", proxy_settings=settings)
+    cluster.ctl("mirror", other.address, "new-first")
+    other.freeze()
+    replies = cluster.proxy.connect().pipeline(("SET", n, "x" * 1000) for n in range(500))
+    assert set(replies) == {resp.OK}
+    counts = cluster.ctl("mirror status")
+    assert 90_000 < counts["queued_bytes"] < 105_000
+    assert counts["dropped"] > 400
+
+    switch = cluster.config.begin("mirror", other.address, "read-only")
+    switch.wait_for_line("update to")
+    other.thaw()
+    counts = switch.result()
+    assert counts["written"] == other.value("DBSIZE") == 500 - counts["dropped"]
+
+
+def test_a_long_queue_for_a_silent_side_does_not_bar_the_way_out(lab, other):
+    cluster = lab.start_steered("flat", proxy_settings={"backend_timeout": 1})
+    cluster.ctl("mirror", other.address, "new-first")
+    other.freeze()
+    client = cluster.proxy.connect()
+    for _ in range(10):  # they fail at about ten thousand a second
+        client.pipeline([("INCR", "n")] * 5000)
+    wait_until(lambda: cluster.ctl("mirror status")["failed"], "the silence is noticed")
+
+    counts = drain(cluster)
+    assert (counts["written"], counts["failed"], counts["queued_bytes"]) == (0, 50_000, 0)
+
+
+def test_read_only_refuses_every_kind_of_write(steered, other):
+    other.value("RPUSH", "k", "v")
+    steered.ctl("mirror", other.address, "forward")
+    steered.ctl("mirror", other.address, "read-only")
+    client = steered.proxy.connect()
+    for write in [
+        ("DEL", "k"),
+        ("DEL", "k", "foo"),
+        ("DEL", "k", *range(2000)),
+        ("RENAME", "k", "foo"),
+        ("BLPOP", "k", 0),
+        ("EVAL", "return redis.call('del', KEYS[1])", 1, "k"),
+        ("FUNCTION", "FLUSH"),
+    ]:
+        assert client.call(*write).startswith(b"-READONLY"), write[:2]
+    assert b"READONLY" in client.pipeline([("MULTI",), ("DEL", "k"), ("EXEC",)])[-1]
+    assert client.value("LRANGE", "k", 0, -1) == [b"v"]
+
+
+@pytest.mark.both_layouts
+def test_subscribers_waiters_and_transactions_come_along(steered, other):
+    publisher = steered.start_proxy().connect()
+    listener, waiter, watcher, queuer = (steered.proxy.connect() for _ in range(4))
+    listener.call("SUBSCRIBE", "news")
+    steered.ctl("mirror", other.address, "old-first")
+
+    for number, mode in enumerate(("new-first", "old-first")):
+        before = other if mode == "new-first" else steered.owner("jobs")
+        waiter.send(("BLPOP", "jobs", 0))
+        wait_until_blocked(before)
+        watcher.value("WATCH", "n")
+        queuer.pipeline([("MULTI",), ("INCR", "m")])
+        switch = steered.config.begin("mirror", other.address, mode)
+        for message in range(300):
+            publisher.value("PUBLISH", "news", message)
+        switch.result()
+        publisher.value("PUBLISH", "news", 300)
+
+        assert [int(resp.decode(m)[2]) for m in listener.read_many(301)] == list(range(301))
+        publisher.value("RPUSH", "jobs", number)
+        assert resp.decode(waiter.read()) == [b"jobs", b"%d" % number]
+        assert watcher.pipeline([("MULTI",), ("INCR", "n"), ("EXEC",)])[-1] == b"*-1\r\n"
+        assert queuer.value("EXEC") == [number + 1]
+        assert steered.ctl("compare")["keys"] == []
+
+
+def test_the_cluster_can_move_slots_and_fail_over_while_it_is_second(lab, other):
+    cluster = lab.start_steered(replicas=1, redis_down_time=1)
+    cluster.ctl("mirror", other.address, "old-first")
+    client = cluster.proxy.connect()
+    keys = client.fill(300, value=0)
+    cluster.begin_paused_move(0, 255, cluster.servers[1])
+    client.pipeline(("INCR", key) for key in keys)
+    assert "migration is under way" in refusal(cluster.config, "compare")
+    cluster.ctl("migrate resume")
+    cluster.wait_for_migration()
+    assert cluster.ctl("compare")["keys"] == []
+
+    key = cluster.key_on(cluster.servers[1])
+    cluster.servers[1].kill()
+    wait_until(lambda: cluster.master_of(key) is not cluster.servers[1], "it is replaced")
+    wait_until(
+        lambda: (
+            client.value("SET", f"{{{key}}}new", 1)
+            and any(name.endswith(b"}new") for _, name in cluster.master_of(key).stored())
+        ),
+        "second writes reach the new master",
+    )
+    assert cluster.ctl("mirror status")["mode"] == "old-first"
