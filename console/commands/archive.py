@@ -15,7 +15,6 @@ from workers.control.data.archive import opened, read_manifest
 from workers.control.data.backup import back_up
 from workers.control.data.pace import Pace, Show
 from workers.control.data.sides import Side, nearest_copy, settled
-from workers.control.errors import Refused
 
 _ANALYSIS_RATE = "50000"
 _SHOWN_PREFIXES = 50
