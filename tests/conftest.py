@@ -24,6 +24,7 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "both_protocols: run once in RESP2 and once in RESP3")
     config.addinivalue_line("markers", "libraries: needs what `make libraries` installs")
     config.addinivalue_line("markers", "packaging: slow; installs the project in a fresh venv")
+    config.addinivalue_line("markers", "browser: drives Chromium; see `make test-browser`")
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     wanted = 8192 if hard == resource.RLIM_INFINITY else min(8192, hard)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
