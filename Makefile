@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 HOT_PATH := $(shell sed -n 's/^    "\(.*\.py\)",$$/\1/p' setup.py)
 
-.PHONY: build run test libraries lint docs clean
+.PHONY: build run test test-browser libraries lint docs clean
 .PHONY: bench bench-migration bench-upgrade bench-rollout loadtest fuzz drill
 
 build: .venv/built
@@ -18,7 +18,11 @@ run: build
 	$(BIN)/redisproxy up $(ARGS)
 
 test: build
-	$(BIN)/pytest -n 2 -m 'not packaging and not libraries' $(ARGS)
+	$(BIN)/pytest -n 2 -m 'not packaging and not libraries and not browser' $(ARGS)
+
+test-browser: build
+	$(BIN)/pip install --quiet playwright
+	$(BIN)/pytest -m browser $(ARGS)
 
 # For `make test ARGS='-m libraries'`.
 libraries: build

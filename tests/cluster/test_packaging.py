@@ -1,6 +1,7 @@
 """Installed in a fresh venv, `redisproxy up` works far from the checkout. Needs a package index."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import pytest
 from tests.support import processes
 from tests.support.ports import is_listening
 from tests.support.resp import OK, encode
+from tests.support.scraping import fetch
 from tests.support.service import Service
 
 pytestmark = [pytest.mark.packaging, pytest.mark.timeout(900)]
@@ -66,6 +68,8 @@ def assert_it_serves(lab, venv, source, build):
     assert client.call("MSET", "k1", 1, "k3", 2, "a", 3) == OK
     assert client.call("MGET", "a", "k3", "k1") == encode(3, 2, 1)
     assert client.info()["redisproxy_build"] == build
+
+    assert "showSlots" in fetch(re.search("http://(.*)/", up.log)[1], "/static/main.js")
 
     up.process.terminate()
     assert up.wait() == 0

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -11,6 +12,7 @@ from tests.support import processes
 from tests.support.client import Client
 from tests.support.config_server import Order
 from tests.support.ports import HOST, free_port_with, is_listening
+from tests.support.scraping import fetch
 from tests.support.waiting import PATIENCE, wait_until
 
 CONSOLE_OFFSET = 10000
@@ -90,6 +92,11 @@ def up(tmp_path):
     yield up
     for each in started:
         processes.kill_group(each.process)
+
+
+def test_it_prints_where_the_dashboard_is(up):
+    cluster = up("--groups", 1, "--replicas", 0).ready()
+    assert 'id="slot-map"' in fetch(re.search("http://(.*)/", cluster.output)[1], "/")
 
 
 def fake_server(path, version, then="exit 1"):
