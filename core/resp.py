@@ -133,5 +133,6 @@ def glob_escaped(literal: bytes) -> bytes:
 
 def attached_replicas(info: dict[str, str]) -> tuple[str, ...]:
     """From the fields of a master's INFO."""
-    records = (parse_info_record(v) for k, v in info.items() if re.fullmatch(r"slave\d+", k))
+    names = (f"slave{number}" for number in range(int(info.get("connected_slaves", 0))))
+    records = (parse_info_record(info[name]) for name in names if name in info)
     return tuple(join_address(r["ip"], int(r["port"])) for r in records if r["port"] != "0")

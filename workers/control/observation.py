@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from core.address import join_address
-from core.resp import attached_replicas, parse_keyspace
+from core.resp import attached_replicas
 
 BEHIND_SECONDS = 2.0  # a replica that lacks older writes than these is not in sync
 CAUGHT_UP_SECONDS = 0.5  # and it is not again until it lacks none older than these
@@ -56,7 +56,7 @@ def read_facts(info: dict[str, str]) -> Facts:
         priority=int(info.get("slave_priority", 100)),
         loading=info.get("loading") == "1",
         replicas=attached_replicas(info),
-        has_data=bool(parse_keyspace(info))
+        has_data=any(name[:2] == "db" and name[2:].isdigit() for name in info)
         or any(int(info.get(name, 0)) for name in traces)
         or int(info.get("aof_current_size", 0)) > _EMPTY_AOF_BYTES,
         logs_writes=info.get("aof_enabled") == "1",

@@ -17,6 +17,7 @@ from core.resp import ReplyError
 from core.topology import Ranges
 from core.zones import in_same_zone
 from workers.control import replication
+from workers.control.bell import Bell
 from workers.control.cluster import Cluster
 from workers.control.decide import (
     Admit,
@@ -41,6 +42,7 @@ log = logging.getLogger(__name__)
 
 _ASK_SECONDS = 0.3
 _SWITCH_SECONDS = 0.15  # for proxies to let go of a failed master, should it stir again
+_LOOK_SECONDS = 0.05
 _STEP_SECONDS = 1.0
 _RETRY_SECONDS = 0.2
 
@@ -49,6 +51,7 @@ class Supervisor:
     def __init__(self, cluster: Cluster) -> None:
         self.troubles: dict[str, str] = {}  # by master
         self._cluster = cluster
+        self._step_ended = Bell()  # so that the next follows at once
         self._busy: set[str] = set()  # servers of the groups that are in the middle of a step
         self._last_good: dict[str, Observation] = {}  # by master
         self._vouched: dict[str, tuple[float, str]] = {}  # by master: when last, and which proxy
@@ -67,21 +70,19 @@ class Supervisor:
                     if self._busy.isdisjoint(view.seen) and (step := self._next_step(view, views)):
                         self._busy.update(view.seen)
                         steps.create_task(self._take(view, step))
-                await asyncio.sleep(0.005)  # many servers ring often
-                await cluster.monitor.news.wait(0.05)
+                await self._step_ended.wait(_LOOK_SECONDS)
 
     @asynccontextmanager
     async def hands_off(self, *servers: str) -> AsyncIterator[None]:
         """For an operator's change to the groups of these servers."""
-        news = self._cluster.monitor.news
-        if not await news.until(lambda: self._busy.isdisjoint(servers), 5):
+        if not await self._step_ended.until(lambda: self._busy.isdisjoint(servers), 5):
             raise Refused("the group is being repaired; try again shortly")
         self._busy.update(servers)
         try:
             yield
         finally:
             self._busy.difference_update(servers)
-            news.ring()
+            self._step_ended.ring()
 
     def view(self, master: str) -> View:
         cluster = self._cluster
@@ -132,7 +133,7 @@ class Supervisor:
             await asyncio.sleep(_RETRY_SECONDS)
         finally:
             self._busy.difference_update(view.seen)
-            self._cluster.monitor.news.ring()
+            self._step_ended.ring()
 
     async def _perform(self, view: View, step: Step | Borrow) -> None:
         cluster = self._cluster
