@@ -22,11 +22,7 @@ def crash(cluster, server, load):
     wait_until(lambda: cluster.ctl("mirror status")["failed"] > failed, "second writes fail")
     load.wait_for_progress()
     server.start()
-
-    def is_used():
-        return server.calls("set") > 0
-
-    wait_until(is_used, "second writes arrive again")
+    wait_until(lambda: server.calls("set"), "second writes arrive again")
 
 
 @pytest.mark.both_layouts

@@ -169,7 +169,7 @@ class Comparison:
             return "length differs"
         if self._depth != "value" or not ours.exists:
             return ""
-        if essence(ours) != essence(theirs):
+        if ours.data != theirs.data and essence(ours) != essence(theirs):
             return "value differs"
         same_kind = (ours.milliseconds < 0) == (theirs.milliseconds < 0)
         is_near = abs(ours.milliseconds - theirs.milliseconds) <= _TTL_TOLERANCE

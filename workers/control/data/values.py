@@ -134,9 +134,9 @@ def essence(value: Value) -> object:
     if value.kind == b"string" and data.startswith(b"HYLL"):
         return data[:8] + data[16:]  # between them is a count that reading it caches
     if value.kind == b"set":
-        return sorted(data)
+        return set(data)
     if value.kind == b"hash":
-        return sorted(zip(data[0][::2], data[0][1::2], strict=True))
+        return fields(data[0])
     if value.kind == b"zset":
         return list(zip(data[::2], map(float, data[1::2]), strict=True))
     if value.kind != b"stream":
