@@ -159,3 +159,19 @@ def test_a_page_of_another_origin_cannot_drive_read_or_frame_it(lab, web, browse
     assert "Health" not in page.frames[1].content()
     assert cluster.config.history("loglevel") == []
     page.close()
+
+
+def test_the_button_analyzes_and_the_result_outlasts_a_reload(lab, web, page):
+    cluster = lab.start_steered("flat", http_addr=web.address)
+    cluster.proxy.value("SET", MARKUP + ":blob", "x" * 50_000)
+    cluster.proxy.value("RPUSH", "queue", *range(100))
+    page.goto(f"http://{web.address}/")
+    see(page, "#analysis-shares", "Not analyzed yet")
+
+    page.click("#analysis-start")
+    see(page, "#analysis-largest tbody tr:first-child", MARKUP)
+    see(page, "#analysis-shares", MARKUP)
+    page.reload()
+    see(page, "#analysis-state", "2 keys")
+    page.click("#analysis-views [value=elements]")
+    see(page, "#analysis-largest tbody tr:first-child", "queue")
