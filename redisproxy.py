@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _proxy_server(arguments: argparse.Namespace) -> int:
     from workers.proxy.contexts import Contexts
-    from workers.proxy.master import serve
+    from workers.proxy.master.process import serve
 
     if arguments.check:
         Contexts(load_proxy_settings(arguments.config))

@@ -305,7 +305,12 @@ def test_an_upgrade_runs_the_installed_code_and_a_reload_does_not(cluster, insta
 
 BROKEN = {
     "import": ("door.py", "import errno", "import no_such_module", "no_such_module"),
-    "master": ("master.py", "watch_signals(self._loop", "watch_sygnals(self._loop", "sygnals"),
+    "master": (
+        "master/process.py",
+        "watch_signals(self._loop",
+        "watch_sygnals(self._loop",
+        "sygnals",
+    ),
     "worker": ("worker.py", "gc.freeze()", "gc.frieze()", "frieze"),
     "format": ("estate.py", "FORMAT = ", "FORMAT = 100 + ", "restart instead"),
 }

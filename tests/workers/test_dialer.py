@@ -8,9 +8,9 @@ from tests.support.waiting import PATIENCE
 # A process of its own, since it forks. The child lives until its parent ends.
 FORK_DURING_A_LOOKUP = """
 import os, sys
-from workers.proxy.dialer import Dialer
-from workers.proxy.loop import Loop
-from workers.proxy.tasks import Task
+from workers.proxy.servers.dialer import Dialer
+from workers.proxy.runtime.loop import Loop
+from workers.proxy.runtime.tasks import Task
 
 def fork():
     reading, writing = os.pipe()

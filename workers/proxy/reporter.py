@@ -10,13 +10,13 @@ from core.control import Ask
 from core.report import SlowRequest, shown
 from core.request_reader import arguments, first_key
 from workers.process import resident_bytes
-from workers.proxy.books import Entry
-from workers.proxy.client import Client
+from workers.proxy.clients.client import Client
+from workers.proxy.clients.request import INTERNAL
 from workers.proxy.commands.clients import peer_name
-from workers.proxy.loop import SECOND
+from workers.proxy.master.books import Entry
 from workers.proxy.meter import NEVER, SAMPLE_ONE_IN
-from workers.proxy.mirror import Mirror
-from workers.proxy.request import INTERNAL
+from workers.proxy.routing.mirror import Mirror
+from workers.proxy.runtime.loop import SECOND
 from workers.proxy.services import Services
 
 _MAX_WORDS = 32

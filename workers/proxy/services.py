@@ -10,20 +10,20 @@ from core.command_table import CommandTable
 from core.control import Ask
 from core.settings import ProxySettings
 from workers.proxy.board import Board, Counter
-from workers.proxy.channel import Topics
-from workers.proxy.client import Client
+from workers.proxy.clients.client import Client
 from workers.proxy.contexts import Contexts
-from workers.proxy.dialer import Dialer
-from workers.proxy.gate import Gate
-from workers.proxy.lookout import Lookout
-from workers.proxy.loop import Loop
-from workers.proxy.masters import Masters
-from workers.proxy.mover import Mover
-from workers.proxy.private_links import PrivateLinks
-from workers.proxy.router import Router
-from workers.proxy.scripts import Scripts
-from workers.proxy.steering import Steering
-from workers.proxy.subscriber import Subscribers
+from workers.proxy.routing.gate import Gate
+from workers.proxy.routing.mover import Mover
+from workers.proxy.routing.router import Router
+from workers.proxy.routing.steering import Steering
+from workers.proxy.runtime.channel import Topics
+from workers.proxy.runtime.loop import Loop
+from workers.proxy.servers.dialer import Dialer
+from workers.proxy.servers.lookout import Lookout
+from workers.proxy.servers.masters import Masters
+from workers.proxy.servers.private_links import PrivateLinks
+from workers.proxy.servers.scripts import Scripts
+from workers.proxy.servers.subscriber import Subscribers
 
 
 class Identity(NamedTuple):

@@ -10,24 +10,24 @@ from typing import Any
 from core.control import Routes
 from core.request_reader import Limits
 from workers.proxy.board import Counter
-from workers.proxy.cache_keeper import CacheKeeper
-from workers.proxy.client import Client, Host
+from workers.proxy.clients.client import Client, Host
+from workers.proxy.clients.door import Door
+from workers.proxy.clients.handover import Handover
+from workers.proxy.clients.reception import Reception
+from workers.proxy.clients.session import Session
 from workers.proxy.commands.clients import answer_for_clients
 from workers.proxy.commands.connection import release
 from workers.proxy.commands.dispatch import dispatch
 from workers.proxy.commands.parcels import keep_recovering
-from workers.proxy.door import Door
-from workers.proxy.handover import Handover
-from workers.proxy.listeners import Listener
-from workers.proxy.loop import SECOND
-from workers.proxy.mirror import Mirror
-from workers.proxy.reception import Reception
-from workers.proxy.replicas import Replicas
+from workers.proxy.master.listeners import Listener
 from workers.proxy.reporter import Reporter
+from workers.proxy.routing.cache_keeper import CacheKeeper
+from workers.proxy.routing.mirror import Mirror
+from workers.proxy.routing.replicas import Replicas
+from workers.proxy.runtime.loop import SECOND
+from workers.proxy.runtime.signals import watch_signals
+from workers.proxy.runtime.tasks import Task
 from workers.proxy.services import Services
-from workers.proxy.session import Session
-from workers.proxy.signals import watch_signals
-from workers.proxy.tasks import Task
 
 log = logging.getLogger(__name__)
 
@@ -56,6 +56,7 @@ class Worker(Host):
         if settings.cache_prefixes:
             CacheKeeper(proxy)
         self._stopping = False
+        self._departures = 0
         proxy.topics |= {"reception": self._name_reception, "retire": self._retire}
         answer_for_clients(proxy)
 
@@ -66,6 +67,7 @@ class Worker(Host):
         watch_signals(self.loop, {signal.SIGTERM: self.stop})
         self.loop.every(0.1, self._publish_counts)
         self.loop.every(5, self._close_deadlocked)
+        self.loop.every(2, self._collect_garbage)
         Task(self.loop, keep_recovering(self._proxy))
         _prepare_memory()
         self.loop.run()
@@ -91,6 +93,7 @@ class Worker(Host):
 
     def on_client_closed(self, client: Client) -> None:
         self._proxy.clients.remove(client)
+        self._departures += 1
         release(self._proxy, client)
         self._proxy.count(Counter.CLIENTS, -1)
 
@@ -125,6 +128,17 @@ class Worker(Host):
         self._proxy.count(Counter.REQUESTS, self.requests)
         self.requests = 0
 
+    def _collect_garbage(self) -> None:
+        """By the clock: requests leave too few cycles to trigger it, but those may hold buffers.
+
+        A full collection visits every client, so it waits until enough of them have left.
+        """
+        is_worth_it = (
+            self._departures * 4 > len(self._proxy.clients) or len(self._proxy.clients) < 1000
+        )
+        gc.collect(2 if is_worth_it else 1)
+        self._departures *= not is_worth_it
+
     def _close_deadlocked(self) -> None:
         overdue = self.loop.now - _DEADLOCK_SECONDS * SECOND
         for client in [client for client in self._proxy.clients if client.is_deadlocked()]:
@@ -137,4 +151,4 @@ def _prepare_memory() -> None:
     # Freeing a large block raises glibc's mmap threshold, so read buffers need no system call.
     bytes(4 * 2**20)
     gc.freeze()
-    gc.set_threshold(20_000, 20, 20)
+    gc.set_threshold(10_000)

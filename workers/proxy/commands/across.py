@@ -17,7 +17,7 @@ from workers.proxy.commands.plans import (
     keyed_plan,
     written_keys,
 )
-from workers.proxy.tasks import Future
+from workers.proxy.runtime.tasks import Future
 
 _DUMP = """
 local found, room = {}, tonumber(ARGV[1])

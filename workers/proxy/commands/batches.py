@@ -6,14 +6,14 @@ from contextlib import AsyncExitStack
 from core.command import Route
 from core.reply_reader import elements
 from core.resp import ReplyError, checked, decode, is_error, is_null, pack
-from workers.proxy.backend import server_bit
+from workers.proxy.clients.request import ANY_DATABASE
 from workers.proxy.commands.call import Call
 from workers.proxy.commands.journal import locked
 from workers.proxy.commands.plans import Part, Plan
 from workers.proxy.commands.watches import Watches
-from workers.proxy.link import Link
-from workers.proxy.request import ANY_DATABASE
-from workers.proxy.tasks import Future
+from workers.proxy.runtime.tasks import Future
+from workers.proxy.servers.backend import server_bit
+from workers.proxy.servers.link import Link
 
 _MULTI, _EXEC = pack("MULTI"), pack("EXEC")
 

@@ -20,17 +20,17 @@ from core.resp import (
     pack,
     parse_integer,
 )
-from workers.proxy.backend import server_bit
 from workers.proxy.board import Counter
 from workers.proxy.commands.batches import NotRun
 from workers.proxy.commands.call import Call, Outcome, handles
 from workers.proxy.commands.claims import claim_for, cross_groups, masters_of
 from workers.proxy.commands.keyed import forward, run_claimed, run_on_keys
 from workers.proxy.commands.plans import SCRATCH
-from workers.proxy.gate import Claim
-from workers.proxy.link import Link
-from workers.proxy.lookout import Waiter
-from workers.proxy.tasks import Future, any_of
+from workers.proxy.routing.gate import Claim
+from workers.proxy.runtime.tasks import Future, any_of
+from workers.proxy.servers.backend import server_bit
+from workers.proxy.servers.link import Link
+from workers.proxy.servers.lookout import Waiter
 
 _LOOK_AGAIN_SECONDS = 1.0
 _RETRY_SECONDS = 0.1

@@ -8,9 +8,9 @@ from core.command import Command, Route
 from core.command_keys import key_positions
 from core.resp import encode, pack
 from core.slots import key_slot
-from workers.proxy.client import Client
+from workers.proxy.clients.client import Client
+from workers.proxy.clients.session import Session
 from workers.proxy.services import Services
-from workers.proxy.session import Session
 
 
 @dataclass(slots=True)

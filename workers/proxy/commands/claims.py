@@ -7,7 +7,7 @@ from core.resp import ReplyError, parse_integer
 from core.slots import hash_tag
 from workers.proxy.board import Counter
 from workers.proxy.commands.call import Call
-from workers.proxy.gate import Claim
+from workers.proxy.routing.gate import Claim
 
 
 def claim_for(call: Call) -> Claim:

@@ -7,9 +7,9 @@ from core.address import join_address
 from core.control import MASTER_SECONDS
 from core.resp import OK, ReplyError, integer, parse_integer, text, verbatim
 from core.users import DEFAULT_USER
-from workers.proxy.client import Client
+from workers.proxy.clients.client import Client
 from workers.proxy.commands.call import Call, handles
-from workers.proxy.loop import SECOND
+from workers.proxy.runtime.loop import SECOND
 from workers.proxy.services import Services
 
 Filter = dict[str, list[str]]  # for some fields, the values that a client must have one of

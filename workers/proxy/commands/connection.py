@@ -5,11 +5,11 @@ import time
 from core.command_table import wrong_arity
 from core.resp import OK, ReplyError, integer, text
 from core.users import log_in
-from workers.proxy.client import Client
+from workers.proxy.clients.client import Client
 from workers.proxy.commands.call import Call, handles
 from workers.proxy.commands.pubsub import end_subscriptions
 from workers.proxy.commands.watches import drop_watches
-from workers.proxy.loop import SECOND
+from workers.proxy.runtime.loop import SECOND
 from workers.proxy.services import Services
 
 _NOT_PRINTABLE = "cannot contain spaces, newlines or special characters."

@@ -7,15 +7,15 @@ from core.command import Command, Route
 from core.command_table import unknown_command
 from core.request_reader import arguments
 from core.resp import ReplyError, decode, pack
-from workers.proxy.client import Client
+from workers.proxy.clients.client import Client
+from workers.proxy.clients.request import INTERNAL
 from workers.proxy.commands import blocking, clients, info, pubsub, scan, slowlog  # noqa: F401 - handlers
 from workers.proxy.commands.access import require_access, require_permission
 from workers.proxy.commands.call import Call, Outcome, Steps, handler_for
 from workers.proxy.commands.transactions import CONTROLS, Transaction, announce, enqueue, rejected
-from workers.proxy.request import INTERNAL
-from workers.proxy.router import LOADING
+from workers.proxy.routing.router import LOADING
+from workers.proxy.runtime.tasks import Task
 from workers.proxy.services import Services
-from workers.proxy.tasks import Task
 
 log = logging.getLogger(__name__)
 

@@ -12,9 +12,9 @@ from contextlib import asynccontextmanager
 from core.key_move import in_database
 from core.resp import ReplyError, pack
 from core.slots import RESERVED_PREFIX
-from workers.proxy.loop import SECOND
+from workers.proxy.runtime.loop import SECOND
+from workers.proxy.runtime.tasks import sleep
 from workers.proxy.services import Services
-from workers.proxy.tasks import sleep
 
 JOURNAL = RESERVED_PREFIX + b"journal:1"  # the number is the format's version
 

@@ -3,14 +3,14 @@
 from core.command import Route
 from core.command_table import wrong_arity
 from core.resp import decode, pack
+from workers.proxy.clients.split import MAX_SPLIT_WORDS
 from workers.proxy.commands.across import run_across
 from workers.proxy.commands.batches import run_plan
 from workers.proxy.commands.call import Call, Outcome, handles
 from workers.proxy.commands.claims import claim_for, cross_groups, masters_of
 from workers.proxy.commands.long_split import split_in_rounds
 from workers.proxy.commands.plans import heavy_keys, keyed_plan
-from workers.proxy.gate import Claim
-from workers.proxy.split import MAX_SPLIT_WORDS
+from workers.proxy.routing.gate import Claim
 
 
 @handles(Route.KEY)

@@ -2,11 +2,11 @@
 
 from core.resp import OK, checked, pack
 from core.slots import key_slot
+from workers.proxy.clients.request import ANY_DATABASE, Owner, Request
+from workers.proxy.clients.split import MAX_SPLIT_WORDS
 from workers.proxy.commands.call import Call
-from workers.proxy.gate import Claim
-from workers.proxy.request import ANY_DATABASE, Owner, Request
-from workers.proxy.split import MAX_SPLIT_WORDS
-from workers.proxy.tasks import Future
+from workers.proxy.routing.gate import Claim
+from workers.proxy.runtime.tasks import Future
 
 _JOIN_LIMIT = 8 * 2**20
 

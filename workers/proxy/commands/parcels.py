@@ -19,12 +19,12 @@ import msgspec
 from core.key_move import in_database
 from core.resp import OK, Argument, ReplyError, pack, text
 from core.slots import RESERVED_PREFIX, key_slot
-from workers.proxy.backend import server_bit
 from workers.proxy.commands.call import Call
 from workers.proxy.commands.journal import JOURNAL, PRELUDE, erase
 from workers.proxy.commands.plans import SCRATCH
+from workers.proxy.runtime.tasks import Task, all_of, any_of, sleep
+from workers.proxy.servers.backend import server_bit
 from workers.proxy.services import Services
-from workers.proxy.tasks import Task, all_of, any_of, sleep
 
 log = logging.getLogger(__name__)
 

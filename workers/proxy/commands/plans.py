@@ -14,9 +14,9 @@ from core.key_move import in_database
 from core.reply_reader import elements
 from core.resp import array, decode, encode, is_error, is_null, pack
 from core.slots import RESERVED_PREFIX
+from workers.proxy.clients.request import ANY_DATABASE
 from workers.proxy.commands.call import Call
 from workers.proxy.commands.claims import claim_for
-from workers.proxy.request import ANY_DATABASE
 
 SCRATCH = RESERVED_PREFIX + b"scratch:"
 _HEAVY_BYTES = 256 * 1024

@@ -2,12 +2,12 @@
 
 from core.slots import key_slot
 from workers.proxy.board import Counter
+from workers.proxy.clients.session import Session
 from workers.proxy.commands.call import Call, Outcome, handles
-from workers.proxy.gate import Claim
+from workers.proxy.routing.gate import Claim
+from workers.proxy.routing.slot import Slot
+from workers.proxy.servers.subscriber import Subscription, push_frame
 from workers.proxy.services import Services
-from workers.proxy.session import Session
-from workers.proxy.slot import Slot
-from workers.proxy.subscriber import Subscription, push_frame
 
 
 @handles("publish", "spublish")

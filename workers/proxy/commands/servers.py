@@ -5,13 +5,13 @@ from core.command_table import REASONS
 from core.resp import ReplyError, checked, decode, integer, is_error, pack
 from core.script_keys import require_plain_shebang
 from core.slots import RESERVED_PREFIX
-from workers.proxy.backend import server_bit
 from workers.proxy.board import Counter
 from workers.proxy.commands.batches import run_plan
 from workers.proxy.commands.call import Call, handles
 from workers.proxy.commands.keyspace import OWN_PLANS
 from workers.proxy.commands.plans import MERGES, Plan, on_every_master
-from workers.proxy.tasks import Task, any_of
+from workers.proxy.runtime.tasks import Task, any_of
+from workers.proxy.servers.backend import server_bit
 
 # What client libraries and tools read when they start. None is a secret or names a place.
 _HARMLESS_SETTINGS = frozenset(

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from core.command import Route
 from core.command_table import wrong_arity
 from core.resp import OK, ReplyError, array, is_error, null_array
-from workers.proxy.client import Client
+from workers.proxy.clients.client import Client
+from workers.proxy.clients.request import ANY_DATABASE, Request
 from workers.proxy.commands.batches import NotRun, WatchFailed, run_atomically
 from workers.proxy.commands.call import Call, handler_for, handles
 from workers.proxy.commands.claims import claim_for, cross_groups, crossslot, masters_of
@@ -16,8 +17,7 @@ from workers.proxy.commands.plans import Part, Plan, Step, falls_apart, heavy_ke
 from workers.proxy.commands.scripting import load_script, study_script
 from workers.proxy.commands.servers import plan_for_all
 from workers.proxy.commands.watches import Watches, drop_watches
-from workers.proxy.gate import Claim
-from workers.proxy.request import ANY_DATABASE, Request
+from workers.proxy.routing.gate import Claim
 
 CONTROLS = {"multi", "exec", "discard", "watch", "quit", "reset"}  # never queued
 _NOT_QUEUED = {"subscribe", "unsubscribe", "scan", "hello"}

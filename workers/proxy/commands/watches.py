@@ -3,12 +3,12 @@
 from functools import partial
 
 from core.resp import OK, ReplyError, checked, pack
+from workers.proxy.clients.session import Session
 from workers.proxy.commands.call import Call, handles
 from workers.proxy.commands.claims import claim_for
-from workers.proxy.link import Link
-from workers.proxy.private_links import PrivateLinks
-from workers.proxy.session import Session
-from workers.proxy.slot import Slot
+from workers.proxy.routing.slot import Slot
+from workers.proxy.servers.link import Link
+from workers.proxy.servers.private_links import PrivateLinks
 
 _MAX_WATCHED = 100_000
 

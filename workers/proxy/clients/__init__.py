@@ -1,0 +1,1 @@
+"""A client's connection, from being accepted to being handed over."""

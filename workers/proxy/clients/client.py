@@ -1,0 +1,317 @@
+"""A client's connection: reads its requests, starts each in order, and writes the replies.
+
+    socket ─► RequestReader ─┬─ one key, slot open ──────────────────► Backend ─► Link ─► server
+                             ├─ MGET and kin ─► Split ─► a part each ─┘                      │
+                             ├─ a read, if so set ─► the cache or a replica (nearby.py)      │
+                             └─ anything else ─► Host.dispatch (commands/, the gate)         │
+    socket ◄─ Pipeline (in order) ◄──────────────────────────────────── ReplyReader ◄────────┘
+
+Requests start strictly in the order sent. One that must wait holds back those behind it.
+"""
+
+import contextlib
+import socket
+import ssl
+from typing import Final, final
+
+from mypy_extensions import i64, mypyc_attr
+
+from core.command import Command
+from core.request_reader import BEFORE_AUTH, Limits, RequestReader
+from core.resp import ProtocolError, error
+from core.slots import slot_within
+from workers.proxy.clients.pipeline import Pipeline
+from workers.proxy.clients.request import INTERNAL, Request
+from workers.proxy.clients.session import Session
+from workers.proxy.clients.split import MAX_SPLIT_WORDS, Split
+from workers.proxy.routing.nearby import read_cached, read_one, read_split
+from workers.proxy.routing.router import Router
+from workers.proxy.routing.slot import Slot
+from workers.proxy.runtime.connection import Connection
+from workers.proxy.runtime.loop import Loop
+from workers.proxy.runtime.tasks import Future
+
+_READ_AHEAD: Final = 2**20
+# A client that writes everything before it reads would deadlock if the proxy stopped reading too.
+_READ_AHEAD_WHILE_UNREAD: Final = 96 * 2**20
+_LINGER_SECONDS: Final = 1.0
+
+
+@mypyc_attr(allow_interpreted_subclasses=True)
+class Host:
+    """What clients need from their worker."""
+
+    def __init__(
+        self, loop: Loop, router: Router, direct: dict[bytes, Command], limits: Limits, output: int
+    ) -> None:
+        self.loop = loop
+        self.router = router
+        self.direct = direct
+        self.limits = limits
+        self.output_limit = output
+        self.requests: i64 = 0
+
+    def dispatch(self, client: "Client", frame: bytes) -> None:
+        raise NotImplementedError
+
+    def on_client_closed(self, client: "Client") -> None:
+        raise NotImplementedError
+
+
+@final
+class Client(Connection):
+    def __init__(self, host: Host, sock: socket.socket, session: Session) -> None:
+        super().__init__(host.loop, sock)
+        self.session = session
+        self.pipeline = Pipeline(
+            self, host.output_limit, host.router.meter, host.router.write_listeners
+        )
+        self.reader = RequestReader(BEFORE_AUTH)
+        self.lane = host.router.lane(2, 0)
+        self.task_request: Request | None = None  # a task is at work on it; nothing later starts
+        self.at_gate: i64 = 0  # how many of its requests wait there
+        self.input_ended = False
+        self.is_leaving = False  # for a new worker, so no request starts here
+        self.distrusts_cache_before: i64 = 0
+        self._host = host
+        self._router = host.router
+        self._slots = host.router.slots
+        self._gone: Future[None] | None = None
+        self._direct = False
+        self._read_only = False
+        self._prefixes: tuple[bytes, ...] | None = None
+        self._quitting = False  # no further request is taken
+        self._lingering = False
+        self._counts_as_waiting = False
+        self.adopt_session()
+
+    def adopt_session(self) -> None:
+        """Act on a change of `session`."""
+        session = self.session
+        self.lane = self._host.router.lane(session.protocol, session.database)
+        self.reader.limits = self._host.limits if session.authenticated else BEFORE_AUTH
+        self._direct = session.is_plain() and not self.pipeline.discarding
+        self._read_only = session.user is not None and session.user.read_only
+        self._prefixes = (session.user.key_prefixes or None) if session.user else None
+
+    def answer(self, reply: bytes, command: Command = INTERNAL) -> None:
+        self.pipeline.add(command, b"").finish(reply, reply.startswith(b"-"))
+
+    def push(self, message: bytes) -> None:
+        """Send something that answers no request, after the replies that are ready."""
+        if not (self.pipeline.discarding or self._lingering):
+            self.pipeline.deliver()
+            self.write(message)
+            self.flush_soon()
+
+    def gone(self) -> Future[None]:
+        """Done when a blocking command must end: the input has ended, or the client is leaving."""
+        if self._gone is None:
+            self._gone = Future()
+        if self.input_ended or self.is_leaving:
+            self._gone.resolve(None)
+        return self._gone
+
+    def interrupt(self, frame: bytes) -> None:
+        """A blocking command ends unanswered: for good, or to start again as `frame`."""
+        if self.input_ended:
+            self.quit()
+        else:
+            unread, self.reader = self.reader.unread(), RequestReader(self.reader.limits)
+            self.reader.feed(frame + unread)
+
+    def prepare_to_leave(self) -> None:
+        self.is_leaving = True
+        self.gone()
+
+    def is_at_rest(self) -> bool:
+        return self.is_leaving and self.pipeline.is_empty() and not self._quitting
+
+    def stay(self) -> None:
+        self.is_leaving = False
+        self._gone = None
+        self.flush_soon()
+
+    def forward(self, request: Request, slot: Slot) -> None:
+        backend = self.lane.backends[slot.number]
+        if request.command.is_write:
+            self.pipeline.wrote_to |= backend.bit
+        self.lane.send(request, slot, backend)
+
+    def split(self, command: Command, frame: bytes) -> Split:
+        return Split(self.pipeline, command, frame, self._slots)
+
+    def quit(self) -> None:
+        """Close once the requests so far are answered."""
+        self._quitting = True
+        self.flush_soon()
+
+    def wind_down(self) -> None:
+        """Serve what the client has sent so far, then close."""
+        self.is_leaving = False
+        if self.reading:
+            self.receive()
+        self._end_input()
+        self._start_requests()
+        if self.pipeline.is_empty() and self.unsent == 0:
+            self.close()
+        else:
+            self.flush_soon()
+
+    def is_deadlocked(self) -> bool:
+        """It neither reads nor may send, so only its own timeout could free it."""
+        return self.unsent > 0 and self.reader.backlog_size >= _READ_AHEAD_WHILE_UNREAD
+
+    def on_data(self, data: bytes) -> None:
+        if not self._quitting:
+            self.reader.feed(data)
+            self._go_on()
+
+    def on_input_end(self, reason: str) -> None:
+        self._end_input()
+        if self._lingering:
+            self.close()
+        else:
+            self.set_reading(False)
+            self.flush_soon()
+
+    def on_output_end(self, reason: str) -> None:
+        """As with Redis, the writes that it sent before it left still run."""
+        self.pipeline.discarding = True
+        self.adopt_session()
+
+    def flush(self) -> None:
+        pipeline = self.pipeline
+        pipeline.deliver()
+        super().flush()
+        self._go_on()
+        if pipeline.is_empty() and self.unsent == 0:
+            pipeline.rest()
+            if self._quitting or self.input_ended:
+                self._linger()
+
+    def close(self, reason: str = "") -> None:
+        if not self.closed:
+            super().close(reason)
+            self._quitting = self.pipeline.discarding = True
+            self._end_input()
+            self.pipeline.deliver()
+            self._count_as_waiting(False)
+            self.reader = RequestReader(BEFORE_AUTH)
+            self._host.on_client_closed(self)
+
+    def _end_input(self) -> None:
+        self.input_ended = True
+        self.is_leaving = False
+        if self._gone is not None:
+            self._gone.resolve(None)
+
+    def _go_on(self) -> None:
+        self._start_requests()
+        self._pace_input()
+        is_prompt = self.task_request is None and not self.closed
+        self._count_as_waiting(is_prompt and self.pipeline.unanswered > 0)
+
+    def _count_as_waiting(self, waiting: bool) -> None:
+        if waiting != self._counts_as_waiting:
+            self._counts_as_waiting = waiting
+            self.loop.waiting_clients += 1 if waiting else -1
+
+    def _start_requests(self) -> None:
+        reader, host = self.reader, self._host
+        try:
+            while self._may_start() and reader.next():
+                if not (self._direct and self.at_gate == 0 and self._start_directly(reader)):
+                    if self.pipeline.replica_reads:  # they must not see what is sent after them
+                        reader.repeat = True
+                        return
+                    host.dispatch(self, reader.frame)
+                host.requests += 1
+        except ProtocolError as problem:
+            self.answer(error(f"ERR Protocol error: {problem}"))
+            self.quit()
+
+    def _may_start(self) -> bool:
+        if self.task_request is not None or self._quitting or self.is_leaving:
+            return False
+        return self.pipeline.has_room()
+
+    def _start_directly(self, reader: RequestReader) -> bool:
+        """The hot path. A server checks the arity, so that the error is Redis' own."""
+        frame = reader.frame
+        command = self._host.direct.get(frame[reader.name_start : reader.name_end])
+        if command is None or reader.count < 2:
+            return False
+        if not command.is_read and (self._router.read_only or self.pipeline.replica_reads):
+            return False
+        if (self._read_only or self._prefixes is not None) and not self._permits(command, reader):
+            return False
+        if command.is_split and reader.count != 1 + command.words_per_key:
+            return self._split_directly(command, reader)
+        slot = self._slots[slot_within(frame, reader.key_start, reader.key_end)]
+        if not slot.is_open():
+            return False
+        is_nearby = self._may_read_nearby(command)
+        request = self.pipeline.add(command, frame)
+        if is_nearby:
+            self._read_nearby(request, slot, frame[reader.key_start : reader.key_end])
+        else:
+            self.forward(request, slot)
+        return True
+
+    def _may_read_nearby(self, command: Command) -> bool:
+        if self._router.replica_lag == 0 and self._router.cache is None:
+            return False
+        return command.suits_replica and self.pipeline.writes == 0 and self.session.watches is None
+
+    def _read_nearby(self, request: Request, slot: Slot, key: bytes) -> None:
+        cache = self._router.cache
+        if cache is not None and request.command.suits_cache and cache.covers(key, slot.master):
+            read_cached(cache, request, key, slot, self.lane, self.distrusts_cache_before)
+        else:
+            read_one(self._router, self.pipeline, request, slot, self.lane)
+
+    def _permits(self, command: Command, reader: RequestReader) -> bool:
+        """Only the plain cases. For the rest, commands/access.py decides and gives the error."""
+        if command.blacklisted or (self._read_only and not command.is_read):
+            return False
+        if self._prefixes is None:
+            return True
+        key = reader.frame[reader.key_start : reader.key_end]
+        return not command.is_split and key.startswith(self._prefixes)
+
+    def _split_directly(self, command: Command, reader: RequestReader) -> bool:
+        if (reader.count - 1) % command.words_per_key or reader.count > MAX_SPLIT_WORDS:
+            return False
+        split = self.split(command, reader.frame)
+        if not split.is_open():
+            return False
+        request = self.pipeline.add(command, reader.frame)
+        if self._may_read_nearby(command):
+            read_split(self._router, self.pipeline, request, split, self.lane)
+        else:
+            split.send(request, self.lane)
+        return True
+
+    def _pace_input(self) -> None:
+        limit = _READ_AHEAD_WHILE_UNREAD if self.unsent else _READ_AHEAD
+        if self.reader.limits is BEFORE_AUTH:
+            limit = _READ_AHEAD
+        wanted = self._lingering or (not self.input_ended and self.reader.backlog_size < limit)
+        if wanted != self.reading:
+            self.set_reading(wanted)
+
+    def _linger(self) -> None:
+        """Closing with input unread would reset the connection, and could lose the last replies."""
+        if self._lingering:
+            return
+        self._lingering = self._quitting = True
+        with contextlib.suppress(OSError, ValueError):
+            if isinstance(self.sock, ssl.SSLSocket):
+                self.sock.unwrap()  # says goodbye, and does not wait for the answer
+        with contextlib.suppress(OSError):
+            self.sock.shutdown(socket.SHUT_WR)
+        self.set_reading(True)
+        self.receive()
+        if not self.closed:
+            self.loop.later(_LINGER_SECONDS, self.close)

@@ -1,0 +1,142 @@
+"""Passes live clients from an old worker to a new one, with their sockets and their state.
+
+A client is stopped, and goes once its requests are answered. Its links for subscriptions and WATCH
+go with it, so the servers notice nothing. While it has TLS on any socket it cannot go, and stays.
+"""
+
+import errno
+import logging
+import os
+import socket
+import ssl
+from collections import deque
+from collections.abc import Callable
+
+import msgspec
+
+from workers.proxy.clients.client import Client
+from workers.proxy.clients.luggage import AT_A_TIME, MAX_SOCKETS, SESSION_FIELDS, Luggage
+from workers.proxy.clients.session import Session
+from workers.proxy.runtime.tasks import sleep
+from workers.proxy.servers.link import Link
+from workers.proxy.services import Services
+
+log = logging.getLogger(__name__)
+
+_MAX_OUTPUT = 8 * 2**20
+_ROUND_SECONDS = 0.001
+_IDLE_SECONDS = 0.05
+
+
+class Handover:
+    def __init__(self, proxy: Services, receptions: list[str]) -> None:
+        self._proxy = proxy
+        self._exits = deque(map(_connected, receptions))
+        self._exits.rotate(proxy.row)  # so that old workers with few clients choose differently
+        self._stopped: list[Client] = []
+        self._is_jammed = False
+
+    async def run(self, expects_more: Callable[[], bool]) -> None:
+        """It goes on while still older workers may send clients here."""
+        proxy, pause = self._proxy, _ROUND_SECONDS
+        while self._exits:
+            plain = [client for client in proxy.clients if not _has_tls(client.sock)]
+            if not (plain or expects_more()):
+                break
+            waiting = [client for client in plain if not client.is_leaving and _can_travel(client)]
+            pause = _ROUND_SECONDS if waiting else min(2 * pause, _IDLE_SECONDS)
+            while True:
+                # A new worker that is behind must not make ever more clients stand still.
+                for _ in range(0 if self._is_jammed else min(len(waiting), AT_A_TIME)):
+                    if _can_travel(client := waiting.pop()):
+                        client.prepare_to_leave()
+                        self._stopped.append(client)
+                self._send_those_at_rest()
+                await sleep(proxy.loop, pause)
+                if not (waiting and self._exits):
+                    break
+        for client in self._stopped:
+            client.stay()
+        for exit_ in self._exits:
+            exit_.close()
+
+    def _send_those_at_rest(self) -> None:
+        self._is_jammed = False
+        for client in self._stopped:
+            if self._exits and not self._is_jammed and client.is_at_rest():
+                self._send(client)
+        self._stopped = [client for client in self._stopped if client.is_leaving]
+
+    def _send(self, client: Client) -> None:
+        if not _can_travel(client):
+            client.stay()
+            return
+        subscribed, watched = (
+            {address: link for address, link in links.items() if not link.closed}
+            for links in _links(client.session)
+        )
+        links = [*subscribed.values(), *watched.values()]
+        if client.unsent > _MAX_OUTPUT or not all(link.is_quiet() for link in links):
+            return
+        luggage = _pack(self._proxy, client, list(subscribed), list(watched))
+        self._exits.rotate()
+        try:
+            with open(os.memfd_create("luggage"), "w+b") as case:
+                case.write(msgspec.msgpack.encode(luggage))
+                case.flush()
+                descriptors = [case.fileno(), *(end.sock.fileno() for end in (client, *links))]
+                socket.send_fds(self._exits[0], [b"\0"], descriptors)
+        except OSError as error:
+            client.write(luggage.unsent)
+            client.flush_soon()
+            self._is_jammed = error.errno in (errno.EAGAIN, errno.ETOOMANYREFS)
+            if not self._is_jammed:
+                log.warning("cannot hand clients to a new worker: %s", error.strerror)
+                self._exits.popleft().close()
+            return
+        for end in (*links, client):  # only this process's descriptors: the connections live on
+            end.close("was handed over")
+
+
+def _connected(address: str) -> socket.socket:
+    """If it fails, so does the first sending."""
+    exit_ = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+    exit_.setblocking(False)
+    exit_.connect_ex(address)
+    return exit_
+
+
+def _links(session: Session) -> tuple[dict[str, Link], dict[str, Link]]:
+    subscribed = session.subscriber.links if session.subscriber else {}
+    return subscribed, session.watches.links if session.watches else {}
+
+
+def _has_tls(sock: socket.socket) -> bool:
+    return isinstance(sock, ssl.SSLSocket)
+
+
+def _can_travel(client: Client) -> bool:
+    """For now: one that has TLS only on the links of a WATCH can go after its EXEC."""
+    sockets = [link.sock for links in _links(client.session) for link in links.values()]
+    return not (client.input_ended or len(sockets) >= MAX_SOCKETS or any(map(_has_tls, sockets)))
+
+
+def _pack(
+    proxy: Services, client: Client, subscribed_on: list[str], watched_on: list[str]
+) -> Luggage:
+    session = client.session
+    transaction, watches = session.transaction, session.watches
+    return Luggage(
+        **{name: getattr(session, name) for name in SESSION_FIELDS},
+        user=session.user.name if session.user else "",
+        wrote_to=client.pipeline.wrote_to * (session.route_changes == proxy.router.changes),
+        unread=client.reader.unread(),
+        unsent=client.take_output(),
+        transaction=[call.frame for call in transaction.calls] if transaction else None,
+        doomed=bool(transaction and transaction.doomed),
+        subscriptions=list(session.subscriber.subscriptions) if session.subscriber else [],
+        subscribed_on=subscribed_on,
+        watching=watches is not None,
+        watched_on=watched_on if watches and watches.hold(session.protocol) else [],
+        watched_keys=watches.keys if watches else {},
+    )

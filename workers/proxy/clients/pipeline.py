@@ -1,0 +1,223 @@
+"""A client's requests in the order it sent them, and the bounds on what they may cost.
+
+A shared link is never paused for one slow client, so a reply must be taken whatever its size.
+Three bounds follow. The window keeps few requests in flight until their replies prove small.
+Unread replies stop new requests. What arrives even so goes to a spool file.
+"""
+
+import logging
+from collections.abc import Callable
+from typing import Final, final
+
+from mypy_extensions import i64
+
+from core.command import Command
+from workers.proxy.clients.request import ANY_DATABASE, Owner, Request
+from workers.proxy.meter import Meter
+from workers.proxy.runtime.connection import Connection
+from workers.proxy.runtime.spool import Extent, Spool
+from workers.proxy.runtime.tasks import Future
+
+MAX_WINDOW: Final = 1024
+_MAX_READS: Final = 64  # small replies may be followed by huge ones, which others would wait behind
+_FIRST_WINDOW: Final = 4
+_WINDOW_AFTER_IDLE: Final = 32
+_WINDOW_GROWTH: Final = 3  # for each small reply: fourfold in a round trip
+_WINDOW_BYTES: Final = 8 * 2**20
+_PAUSE_BYTES: Final = 16 * 2**20
+_SPOOL_BYTES: Final = 64 * 2**20
+
+WriteListener = Callable[[object, Request], None]  # gets the client, and the answered request
+
+log: Final = logging.getLogger(__name__)
+
+
+@final
+class Pipeline(Owner):
+    def __init__(
+        self,
+        connection: Connection,
+        output_limit: i64,
+        meter: Meter,
+        listeners: list[WriteListener],
+    ) -> None:
+        self.unanswered: i64 = 0
+        self.wrote_to: i64 = 0  # the `server_bit` of each master, for WAIT
+        self.writes: i64 = 0  # unanswered
+        self.wrote_at: i64 = 0  # when the last was answered
+        self.replica_reads: i64 = 0  # unanswered
+        self._listeners = listeners
+        self.discarding = False  # the client can no longer receive
+        self._connection = connection
+        self._meter = meter
+        self._output_limit = output_limit
+        self._first: Request | None = None
+        self._last: Request | None = None
+        self._length: i64 = 0
+        self._reads: i64 = 0
+        self._window: i64 = _FIRST_WINDOW
+        self._request_bytes: i64 = 0
+        self._reply_bytes: i64 = 0
+        self._spool: Spool | None = None
+        self._settled: Future[None] | None = None
+
+    def is_empty(self) -> bool:
+        return self._first is None
+
+    def ends_with(self, command: Command) -> bool:
+        return self._last is not None and self._last.command is command
+
+    def has_room(self) -> bool:
+        return (
+            self._length < self._window
+            and self._reads < _MAX_READS
+            and self._request_bytes < _PAUSE_BYTES
+            and self._reply_bytes + self._connection.unsent < _PAUSE_BYTES
+        )
+
+    def add(self, command: Command, frame: bytes) -> Request:
+        """Take the next place in the order of replies."""
+        request = Request(self, command, frame, ANY_DATABASE)
+        request.started_at = self._connection.loop.now
+        last = self._last
+        if last is None:
+            self._first = request
+        else:
+            last.next_of_client = request
+        self._last = request
+        self._length += 1
+        if command.is_read:
+            self._reads += 1
+        elif command.may_write:
+            self.writes += 1
+        self.unanswered += 1
+        self._request_bytes += len(frame)
+        return request
+
+    def earlier_answered(self) -> Future[None]:
+        """Done when only the newest request is unanswered."""
+        settled: Future[None] = Future()
+        if self.unanswered <= 1:
+            settled.resolve(None)
+        else:
+            self._settled = settled
+        return settled
+
+    def rest(self) -> None:
+        """The client has nothing under way. Its past says little about its next replies."""
+        self._spool = None
+        if self._window > _WINDOW_AFTER_IDLE:
+            self._window = _WINDOW_AFTER_IDLE
+
+    def on_piece(self, request: Request, piece: bytes) -> None:
+        if self._count(request, piece):
+            request.add_piece(piece)
+        else:
+            self._set_aside(request, piece)
+
+    def keep_reply(self, request: Request) -> None:
+        """Count the last part of a reply, which may be that of a split request's part."""
+        if not self._count(request, request.reply):
+            self._set_aside(request, request.reply)
+            request.reply = b""
+
+    def uncount(self, request: Request) -> None:
+        """For a reply that was counted, and will not be delivered as it is."""
+        self._reply_bytes -= request.size
+
+    def append_pieces(self, request: Request, part: Request) -> None:
+        for piece in part.pieces or ():
+            request.add_piece(piece)
+        request.size += part.size
+        self._reply_bytes += part.size
+
+    def on_reply(self, request: Request) -> None:
+        errand = request.errand
+        if errand is not None:
+            request.errand = None
+            if errand.takes_over(request):
+                return
+        if request.command.may_write:
+            self.writes -= 1
+            self.note_write(request)
+        self.keep_reply(request)
+        self._measure(request)
+        if request.size * self._window > _WINDOW_BYTES:
+            self._window = _WINDOW_BYTES // request.size or 1
+        elif self._window + _WINDOW_GROWTH <= MAX_WINDOW:
+            self._window += _WINDOW_GROWTH
+        self.unanswered -= 1
+        if self._settled is not None and self.unanswered == 1:
+            settled, self._settled = self._settled, None
+            settled.resolve(None)
+        if request is self._first:
+            if self._connection.closed:
+                self.deliver()
+            else:
+                self._connection.flush_soon()
+
+    def deliver(self) -> None:
+        """Hand the connection every reply whose turn has come."""
+        connection = self._connection
+        while (request := self._first) is not None and request.done:
+            if not self.discarding:
+                for piece in request.pieces or ():
+                    if isinstance(piece, Extent):
+                        connection.write_extent(piece)
+                    else:
+                        connection.write(piece)
+                connection.write(request.reply)
+            self._first, request.next_of_client = request.next_of_client, None
+            self._length -= 1
+            if request.command.is_read:
+                self._reads -= 1
+            self._request_bytes -= len(request.frame)
+            self._reply_bytes -= request.size
+        if self._first is None:
+            self._last = None
+
+    def note_write(self, request: Request) -> None:
+        self.wrote_at = self._connection.loop.now
+        for listener in self._listeners:
+            listener(self._connection, request)
+
+    def _measure(self, request: Request) -> None:
+        meter, slot = self._meter, request.slot
+        elapsed = self._connection.loop.now - request.started_at
+        if elapsed >= meter.slow_after and meter.on_slow is not None:
+            meter.on_slow(self._connection, request.command, request.frame, elapsed)
+        if slot is None:
+            meter.ungrouped.record(request.command, elapsed, request.failed)
+            return
+        slot.meter.record(request.command, elapsed, request.failed)
+        slot.requests += 1
+        slot.microseconds += elapsed
+        if request.failed:
+            slot.failures += 1
+        slot.release()
+        meter.until_sample -= 1
+        if meter.until_sample == 0:
+            meter.sample(request.command, request.frame)
+
+    def _count(self, request: Request, data: bytes) -> bool:
+        """Count bytes of a reply against the client. True if they may stay in memory."""
+        size: i64 = len(data)
+        request.size += size
+        self._reply_bytes += size
+        unread = self._reply_bytes + self._connection.unsent
+        return unread <= _SPOOL_BYTES and unread <= self._output_limit
+
+    def _set_aside(self, request: Request, data: bytes) -> None:
+        if self.discarding or not data:
+            return
+        try:
+            if self._reply_bytes + self._connection.unsent > self._output_limit:
+                raise OSError("its unread replies passed client_output_limit")
+            if self._spool is None or self._spool.is_full():
+                self._spool = Spool()
+            request.add_piece(self._spool.write(data))
+        except OSError as error:
+            log.warning("closing a client whose replies cannot be kept: %s", error)
+            self.discarding = True
+            self._spool = None
+            self._connection.close()

@@ -1,0 +1,1 @@
+"""The master process: listeners, workers, upgrades, statistics, and the control link."""

@@ -1,0 +1,126 @@
+"""What a master leaves to the code that it re-executes as, and how that code is tried first."""
+
+import os
+import subprocess
+import sys
+from typing import NoReturn
+
+import msgspec
+
+from core.control import Routes
+from core.settings import ProxySettings
+from workers.errors import StartupError
+from workers.proxy.master.books import Books
+from workers.proxy.master.workforce import Hand
+from workers.proxy.runtime.loop import Loop
+from workers.proxy.runtime.tasks import sleep
+
+FORMAT = 1  # of this, of `Luggage` and of the board. To change it costs operators a restart
+_VARIABLE = "REDISPROXY_ESTATE"
+_TRIAL_SECONDS = 60
+
+
+class OpenChannel(msgspec.Struct):
+    hand: Hand
+    descriptor: int
+    unread: bytes
+    unsent: bytes
+
+
+class Estate(msgspec.Struct, kw_only=True):
+    format: int = FORMAT
+    is_trial: bool = False  # the descriptors are not there, and the new code must only check itself
+    settings: ProxySettings
+    started: float
+    board: int
+    listeners: list[int]
+    tls_listeners: list[int]
+    scrape_listener: int | None
+    workers: list[OpenChannel] = []
+    instance: str
+    routes: Routes | None
+    books: Books
+    scripts: list[str] = []
+
+    @property
+    def descriptors(self) -> list[int]:
+        scraping = [] if self.scrape_listener is None else [self.scrape_listener]
+        channels = (worker.descriptor for worker in self.workers)
+        return [self.board, *self.listeners, *self.tls_listeners, *scraping, *channels]
+
+
+class _Header(msgspec.Struct):
+    format: int
+
+
+def inherit() -> Estate | None:
+    if _VARIABLE not in os.environ:
+        return None
+    with open(int(os.environ.pop(_VARIABLE)), "rb") as file:
+        data = file.read()
+    if (found := msgspec.json.decode(data, type=_Header).format) != FORMAT:
+        raise StartupError(f"cannot take over from a release with format {found}; restart instead")
+    estate = msgspec.json.decode(data, type=Estate)
+    for descriptor in () if estate.is_trial else estate.descriptors:
+        os.set_inheritable(descriptor, False)
+    return estate
+
+
+async def passes_trial(loop: Loop, estate: Estate) -> str:
+    """Start the installed code in another process. Returns why it failed, or nothing."""
+    will, complaints = (
+        _written(msgspec.structs.replace(estate, is_trial=True)),
+        os.memfd_create("trial"),
+    )
+    environment = {**os.environ, _VARIABLE: str(will), "NOTIFY_SOCKET": ""}
+    try:
+        trial = subprocess.Popen(
+            _command(),
+            stdin=subprocess.DEVNULL,
+            stderr=complaints,
+            env=environment,
+            pass_fds=[will],
+        )
+        for _ in range(_TRIAL_SECONDS * 100):
+            if trial.poll() == 0:
+                return ""
+            if trial.returncode is not None:
+                lines = os.pread(complaints, 2**20, 0).decode(errors="replace").strip().splitlines()
+                last_words = "; ".join(line.strip() for line in lines[-3:])
+                return last_words or f"it ended with status {trial.returncode}"
+            await sleep(loop, 0.01)
+        trial.kill()
+        trial.wait()
+        return f"it did not start within {_TRIAL_SECONDS} s"
+    except OSError as error:
+        return f"{error.filename}: {error.strerror}"
+    finally:
+        os.close(will)
+        os.close(complaints)
+
+
+def bequeath(estate: Estate) -> NoReturn:
+    """Become the installed code. Raises OSError if that cannot be executed."""
+    will, command = _written(estate), _command()
+    try:
+        for descriptor in (will, *estate.descriptors):
+            os.set_inheritable(descriptor, True)
+        os.execve(command[0], command, {**os.environ, _VARIABLE: str(will)})
+    finally:
+        os.close(will)
+
+
+def _written(estate: Estate) -> int:
+    descriptor = os.memfd_create("estate")
+    with open(descriptor, "wb", closefd=False) as file:
+        file.write(msgspec.json.encode(estate))
+    os.lseek(descriptor, 0, os.SEEK_SET)
+    return descriptor
+
+
+def _command() -> list[str]:
+    """The launcher itself if there is one, since it may lead to another environment by now."""
+    launcher = sys.argv[0]
+    if not launcher.endswith(".py") and os.path.isfile(launcher) and os.access(launcher, os.X_OK):
+        return list(sys.argv)
+    return [sys.executable, *sys.orig_argv[1:]]

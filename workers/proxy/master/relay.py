@@ -1,0 +1,178 @@
+"""The master between the config server and its workers. It votes once every worker has."""
+
+import socket
+import time
+from typing import Any
+
+from core.control import PULSE_SECONDS, Message, Pulse, Routes, Traffic, Vote
+from core.resp import ReplyError
+from core.settings import ProxySettings
+from core.topology import Topology
+from workers import logs
+from workers.proxy.board import Board, Counter
+from workers.proxy.contexts import Contexts
+from workers.proxy.master.script_shelf import ScriptShelf
+from workers.proxy.master.uplink import Uplink
+from workers.proxy.runtime.channel import Channel, Topics
+from workers.proxy.runtime.loop import Loop
+from workers.proxy.runtime.tasks import Task
+from workers.proxy.servers.dialer import Dialer
+
+_ASK_SECONDS = 1.5
+
+
+class Relay:
+    def __init__(
+        self,
+        loop: Loop,
+        settings: ProxySettings,
+        board: Board,
+        instance: str,
+        routes: Routes | None,
+    ) -> None:
+        self._loop = loop
+        self.settings = settings
+        self._board = board
+        self._votes: dict[Channel, Vote | None] = {}
+        self._traffic: dict[int, Traffic] = {}
+        self._busy_until: dict[str, float] = {}
+        self.shelf = ScriptShelf()
+        self.open_questions = 0  # somebody waits for each, and an exec would forget it
+        self.worker_topics: Topics = {
+            "busy": self._note_busy,
+            "ask workers": self._ask_workers,
+            "shelve script": self._shelve_script,
+            "find script": self._find_script,
+            "flush scripts": self._flush_scripts,
+        }
+        self.uplink_topics: Topics = {
+            "reaches": self._reaches,
+            "tries mirror": self._tries_mirror,
+            "drain mirror": self._drain_mirror,
+            "script": self._shelved_script,
+            "forget scripts": self._forget_scripts,
+        }
+        self.uplink = Uplink(loop, instance, routes, self._pass_down, self.uplink_topics)
+        self._tls = Contexts(ProxySettings())
+        loop.every(PULSE_SECONDS, self._pulse)
+
+    @property
+    def routes(self) -> Routes | None:
+        return self.routes_under(self.settings)
+
+    def use(self, settings: ProxySettings, contexts: Contexts) -> None:
+        self.settings, self._tls = settings, contexts
+        self.uplink.use(settings, contexts.control)
+        if not settings.cfg_servers and self.routes:  # for old workers that are still draining
+            self._pass_down(self.routes)
+
+    def routes_under(self, settings: ProxySettings) -> Routes | None:
+        """What a new worker starts with."""
+        if settings.cfg_servers or not settings.groups:
+            return self.uplink.routes
+        return Routes(0, 0, Topology(0, settings.layout, settings.groups))
+
+    def add_worker(self, sock: socket.socket) -> Channel:
+        channel: Channel = Channel(
+            self._loop, sock, lambda message: self._pass_up(channel, message), self.worker_topics
+        )
+        self._votes[channel] = None
+        channel.ended.callbacks.append(lambda: self._remove_worker(channel))
+        return channel
+
+    def _remove_worker(self, channel: Channel) -> None:
+        del self._votes[channel]
+        self._vote_if_unanimous()
+
+    def _pass_down(self, routes: Routes) -> None:
+        if routes.log_level is not None:
+            logs.set_level(routes.log_level)
+        for channel in list(self._votes):
+            channel.tell(routes)
+        self._vote_if_unanimous()
+
+    def _pass_up(self, channel: Channel, message: Message) -> None:
+        if isinstance(message, Vote):
+            self._votes[channel] = message
+            self._vote_if_unanimous()
+        elif isinstance(message, Pulse):
+            for slot, traffic in message.traffic.items():
+                self._traffic.setdefault(slot, Traffic()).add(traffic)
+
+    def _vote_if_unanimous(self) -> None:
+        if routes := self.uplink.routes:
+            due = Vote(routes.term, routes.serial)
+            if all(vote == due for vote in self._votes.values()):
+                self.uplink.vote(due)
+
+    def _pulse(self) -> None:
+        traffic, self._traffic = self._traffic, {}
+        self.uplink.pulse(self._board.total(Counter.CLIENTS), traffic)
+
+    async def ask_workers(self, topic: str, detail: Any, seconds: float) -> list[Any]:
+        """None for a worker that is silent, and nothing for one that has ended."""
+        asks = {each: Task(self._loop, each.ask(topic, detail, seconds)) for each in self._votes}
+        self.open_questions += 1
+        answers = {channel: await answer for channel, answer in asks.items()}
+        self.open_questions -= 1
+        return [value for each, value in answers.items() if value is not None or not each.closed]
+
+    async def _ask_workers(self, question: Any) -> list[Any]:
+        topic, detail = question
+        return await self.ask_workers(topic, detail, _ASK_SECONDS)
+
+    async def _ask_proxies(self, topic: str, detail: Any) -> list[Any]:
+        """All of them, through the config server; none while that is away."""
+        leader = self.uplink.leader
+        self.open_questions += 1
+        answers = leader and await leader.ask("ask proxies", [topic, detail], _ASK_SECONDS)
+        self.open_questions -= 1
+        return answers or []
+
+    async def _shelve_script(self, body: Any) -> None:
+        self.shelf.put(body)
+
+    async def _shelved_script(self, sha: Any) -> str | None:
+        return self.shelf.get(sha)
+
+    async def _find_script(self, sha: Any) -> str | None:
+        if self.shelf.get(sha) is None:
+            for body in filter(None, await self._ask_proxies("script", sha)):
+                self.shelf.put(body)
+        return self.shelf.get(sha)
+
+    async def _flush_scripts(self, detail: Any) -> None:
+        await self._forget_scripts(None)
+        await self._ask_proxies("forget scripts", None)
+
+    async def _forget_scripts(self, detail: Any) -> None:
+        self.shelf.clear()
+        await self._ask_workers(["forget scripts", None])
+
+    async def _note_busy(self, detail: Any) -> None:
+        """A worker is about to move a big key, which keeps these servers from answering."""
+        servers, seconds = detail
+        self._busy_until |= dict.fromkeys(servers, time.monotonic() + seconds)
+
+    async def _tries_mirror(self, address: Any) -> str:
+        """Why this proxy could not use the other Redis, or nothing."""
+        dialer = Dialer(self._loop, self.settings.mirror_password, 2, self._tls.mirror)
+        try:
+            (await dialer.open_link(address, 2, 0)).close()
+        except ReplyError as error:
+            return str(error).removeprefix("ERR ").replace("backend_password", "mirror_password")
+        return ""
+
+    async def _drain_mirror(self, seconds: Any) -> bool:
+        return all(await self.ask_workers("drain mirror", None, seconds))
+
+    async def _reaches(self, detail: Any) -> bool:
+        """A second opinion on a server that the config server cannot reach."""
+        address, seconds = detail
+        dialer = Dialer(self._loop, self.settings.backend_password, seconds, self._tls.servers)
+        try:
+            (await dialer.open_link(address, 2, 0)).close()
+        except ReplyError as error:
+            silent = "answer" in str(error)
+            return silent and time.monotonic() < self._busy_until.get(address, 0)
+        return True

@@ -1,0 +1,1 @@
+"""Where a request goes, and when it may."""

@@ -1,0 +1,162 @@
+"""Where requests wait while their slots are held, full, or on the move.
+
+A request that has passed counts as in flight until it is answered, also while its keys are
+fetched. That is what lets a change of routes wait for a slot to drain.
+"""
+
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from core.resp import ReplyError
+from core.slots import key_slot
+from workers.proxy.clients.client import Client
+from workers.proxy.clients.request import Request
+from workers.proxy.routing.mover import Mover
+from workers.proxy.routing.router import Router
+from workers.proxy.routing.slot import Slot
+from workers.proxy.runtime.loop import SECOND
+from workers.proxy.runtime.tasks import Future, Task, any_of
+
+
+@dataclass(slots=True)
+class Claim:
+    """The keys that a request will touch, and the slot of each."""
+
+    keys: Sequence[bytes]
+    slots: Sequence[Slot]
+    selected: Sequence[int]  # the client's databases that it touches them in
+    reaches_further: bool = False  # it may touch keys that it does not name
+    writes: bool = False
+
+
+@dataclass(slots=True)
+class _Ticket:
+    claim: Claim
+    request: Request
+    send: Callable[[], None]
+
+
+class Gate:
+    def __init__(self, router: Router, mover: Mover) -> None:
+        self.mover = mover
+        self._router = router
+        self._loop = router.dialer.loop
+        self._lines: dict[Client, deque[_Ticket]] = {}
+
+    def claim(self, keys: Sequence[bytes], selected: int) -> Claim:
+        slots = self._router.slots
+        return Claim(keys, [slots[key_slot(key)] for key in keys], [selected])
+
+    def claim_everything(self, writes: bool = False) -> Claim:
+        """For what must not run on some masters before a change of routes, and on others after."""
+        return Claim((), self._router.slots, (), writes=writes)
+
+    def waiting(self) -> int:
+        return sum(client.at_gate for client in self._lines)
+
+    def admit(
+        self, client: Client, claim: Claim, request: Request, send: Callable[[], None]
+    ) -> None:
+        """Call `send` when the claim can be met and the client's earlier requests have gone."""
+        if client.at_gate == 0:
+            if all(slot.is_open() for slot in claim.slots) and not self._router.read_only:
+                send()
+                return
+            self._lines[client] = deque()
+            Task(self._loop, self._serve_line(client))
+        self._lines[client].append(_Ticket(claim, request, send))
+        client.at_gate += 1
+
+    @asynccontextmanager
+    async def passage(self, *claims: Claim) -> AsyncIterator[None]:
+        """For a task: within the block the keys are on their slots' masters, and stay there."""
+        whole = Claim((), [slot for claim in claims for slot in claim.slots], ())
+        await self._until_unblocked(whole, self._loop.now)
+        _pin(whole)
+        try:
+            for error in filter(None, await self._fetch(claims)):
+                raise error
+            yield
+        finally:
+            _unpin(whole)
+
+    async def _serve_line(self, client: Client) -> None:
+        line = self._lines[client]
+        while line:
+            try:
+                await self._until_unblocked(line[0].claim, line[0].request.started_at)
+            except ReplyError as refusal:
+                client.at_gate -= 1
+                line.popleft().request.fail(refusal.reply)
+                continue
+            batch: list[_Ticket] = []
+            while line and not any(slot.is_blocked() for slot in line[0].claim.slots):
+                _pin(line[0].claim)
+                batch.append(line.popleft())
+            errors = await self._fetch([ticket.claim for ticket in batch])
+            for ticket, error in zip(batch, errors, strict=True):
+                if error is None:
+                    ticket.send()
+                else:
+                    ticket.request.fail(error.reply)
+                _unpin(ticket.claim)
+            client.at_gate -= len(batch)
+        del self._lines[client]
+
+    async def _until_unblocked(self, claim: Claim, since: int) -> None:
+        while slot := next((slot for slot in claim.slots if slot.is_blocked()), None):
+            waited = (self._loop.now - min(since, slot.held_since or since)) / SECOND
+            if waited >= self._router.dialer.timeout:
+                if slot.held_since:
+                    raise ReplyError(f"TRYAGAIN slot {slot.number} is held for a change of routes")
+                raise ReplyError(f"ERR server {slot.master} has no room for slot {slot.number}")
+            slot.waiters += 1
+            await any_of(self._loop, [slot.next_change()], self._router.dialer.timeout - waited)
+            slot.waiters -= 1
+
+    async def _fetch(self, claims: Sequence[Claim]) -> list[ReplyError | None]:
+        """Move the claims' keys to their slots' masters. Returns each claim's error, if any."""
+        if self._router.read_only and any(claim.writes for claim in claims):
+            refusal = ReplyError("READONLY the proxy refuses writes while its mirror is read-only")
+            fetched = iter(await self._fetch([claim for claim in claims if not claim.writes]))
+            return [refusal if claim.writes else next(fetched) for claim in claims]
+        while True:
+            ranges = self._router.topology.ranges
+            fetches = [self._start_fetches(claim) for claim in claims]
+            errors = [await _first_error(started) for started in fetches]
+            if self._router.topology.ranges == ranges:  # a failover does not wait for a drain
+                return errors
+
+    def _start_fetches(self, claim: Claim) -> set[Future[None]]:
+        fetches = set()
+        for key, slot in zip(claim.keys, claim.slots, strict=False):
+            for selected in claim.selected if slot.source else ():
+                database = self._router.layout.database(slot.number, selected)
+                if claim.reaches_further:
+                    fetches |= self.mover.fetch_family(slot, database, key)
+                fetches.add(self.mover.fetch(slot, database, [key]))
+        return fetches
+
+
+async def _first_error(fetches: set[Future[Any]]) -> ReplyError | None:
+    first = None
+    for fetch in fetches:
+        try:
+            await fetch
+        except ReplyError as error:
+            cause = str(error).removeprefix("ERR ")
+            first = first or ReplyError(f"TRYAGAIN a key could not be migrated: {cause}")
+    return first
+
+
+def _pin(claim: Claim) -> None:
+    for slot in claim.slots:
+        slot.in_flight += 1
+
+
+def _unpin(claim: Claim) -> None:
+    for slot in claim.slots:
+        slot.release()

@@ -1,0 +1,207 @@
+"""A worker's routing table, and the shared connections that follow from it."""
+
+import logging
+from typing import Final, final
+
+from mypy_extensions import i64
+
+from core.command_keys import key_positions
+from core.key_move import in_database
+from core.layout import Layout
+from core.request_reader import arguments
+from core.resp import ReplyError, pack
+from core.slots import SLOT_COUNT
+from core.topology import Topology
+from workers.proxy.clients.pipeline import WriteListener
+from workers.proxy.clients.request import Request
+from workers.proxy.meter import Meter
+from workers.proxy.routing.cache import Cache
+from workers.proxy.routing.slot import Slot
+from workers.proxy.runtime.tasks import Future, Task, sleep
+from workers.proxy.servers.backend import Backend
+from workers.proxy.servers.dialer import Dialer
+
+log: Final = logging.getLogger(__name__)
+
+LOADING: Final = "LOADING the proxy is waiting for its routing table"
+_UNVETTED: Final = ("kill", "replica", "replica reads")  # these are busy, or not masters
+_STRAY_PATIENCE: Final = 600
+
+
+@final
+class Lane:
+    """The routes for clients with one RESP version and one selected database."""
+
+    def __init__(self, protocol: int, selected: int) -> None:
+        self.protocol = protocol
+        self.selected = selected
+        self.backends: list[Backend] = []  # by slot
+        self.replicas: list[Backend | None] = [None] * SLOT_COUNT  # by slot, for reads
+        self.by_address: dict[str, Backend] = {}
+        self.first_database: i64 = 0
+        self.database_step: i64 = 0
+
+    def database(self, slot: i64) -> i64:
+        return self.first_database + slot * self.database_step
+
+    def send(self, request: Request, slot: Slot, backend: Backend) -> None:
+        request.slot = slot
+        slot.in_flight += 1
+        request.database = self.database(slot.number)
+        backend.send(request)
+
+    def reader(self, slot: i64, newer_than: i64) -> Backend:
+        """The slot's replica if it is fresh enough, else its master."""
+        replica = self.replicas[slot]
+        return (
+            replica
+            if replica is not None and replica.fresh_as_of > newer_than
+            else self.backends[slot]
+        )
+
+
+@final
+class Router:
+    def __init__(self, dialer: Dialer) -> None:
+        self.dialer = dialer
+        self.meter = Meter()
+        self.slots = [Slot(number, self.meter.ungrouped) for number in range(SLOT_COUNT)]
+        self.ready = False
+        self.read_only = False
+        self.cache: Cache | None = None
+        self.replica_lag: i64 = 0  # the most that is tolerated; 0 if reads stay on the masters
+        self.write_listeners: list[WriteListener] = []
+        self._replicas: dict[str, list[str]] = {}  # that are read from, by master
+        self.servers: list[str] = []  # the masters, and those that are about to be
+        self.changes = 0  # of who owns what
+        self.next_routes: Future[None] = Future()
+        self._topology: Topology | None = None
+        self._lanes: dict[tuple[int, int], Lane] = {}
+        self._backends: dict[tuple[str, int, int, str], Backend] = {}
+        dialer.loop.every(0.1, self._check_deadlines)
+
+    @property
+    def topology(self) -> Topology:
+        if self._topology is None:
+            raise ReplyError(LOADING)
+        return self._topology
+
+    @property
+    def layout(self) -> Layout:
+        return self.topology.layout
+
+    def apply(self, topology: Topology, held: frozenset[int], joining: tuple[str, ...]) -> None:
+        """Route by `topology`, and let no new request into the `held` slots."""
+        old = self._topology
+        changed = old is None or (topology.layout, topology.ranges) != (old.layout, old.ranges)
+        self._topology = topology
+        self.ready = True
+        self.read_only = topology.mirror is not None and topology.mirror.read_only
+        self.dialer.run_ids = topology.run_ids
+        for span in topology.ranges:
+            for number in span.slots:
+                slot = self.slots[number]
+                held_since = (slot.held_since or self.dialer.loop.now) if number in held else 0
+                slot.meter = self.meter.group(span.master)
+                slot.route(span.master, span.source, held_since)
+        self.servers = list(dict.fromkeys([*topology.masters, *joining]))
+        self.dialer.masters = self.servers
+        applied, self.next_routes = self.next_routes, Future()
+        applied.resolve(None)
+        if changed:
+            self.changes += 1
+            self._replicas = {}
+            for lane in self._lanes.values():
+                self._lay(lane)
+            masters = set(topology.masters)
+            for key in [key for key in self._backends if key[0] not in masters]:
+                self._backends.pop(key).retire()
+
+    def lane(self, protocol: int, selected: int) -> Lane:
+        lane = self._lanes.get((protocol, selected))
+        if lane is None:
+            lane = self._lanes[protocol, selected] = Lane(protocol, selected)
+            if self.ready:
+                self._lay(lane)
+        return lane
+
+    def tools(self, address: str, purpose: str = "tools") -> Backend:
+        """A RESP2 connection for the proxy's own questions. It may be in any database."""
+        return self._backend(address, 2, 0, purpose)
+
+    def listen_for_writes(self, listener: WriteListener, wanted: bool) -> None:
+        self.write_listeners[:] = [other for other in self.write_listeners if other != listener]
+        if wanted:
+            self.write_listeners.append(listener)
+
+    def read_from(self, master: str, replicas: dict[str, int]) -> None:
+        """Spread the master's slots over these replicas, each with its `fresh_as_of`."""
+        if self._replicas.get(master, []) != sorted(replicas):
+            self._replicas[master] = sorted(replicas)
+            for lane in self._lanes.values():
+                self._lay_replicas(lane)
+        for (address, _, _, purpose), backend in self._backends.items():
+            if purpose == "replica reads" and address in replicas:
+                backend.fresh_as_of = replicas[address]
+
+    def drop_replica(self, address: str) -> None:
+        for master, replicas in list(self._replicas.items()):
+            if address in replicas:
+                self.read_from(master, {})
+        for key in [
+            key for key in self._backends if (key[0], key[3]) == (address, "replica reads")
+        ]:
+            self._backends.pop(key).hang_up()
+
+    def _lay_replicas(self, lane: Lane) -> None:
+        highest = self.layout.databases(lane.selected)[-1]
+        for slot in self.slots:
+            replicas = self._replicas.get(slot.master)
+            lane.replicas[slot.number] = (
+                self._backend(
+                    replicas[slot.number % len(replicas)], lane.protocol, highest, "replica reads"
+                )
+                if replicas
+                else None
+            )
+
+    def _lay(self, lane: Lane) -> None:
+        layout = self.layout
+        lane.first_database = layout.database(0, lane.selected)
+        lane.database_step = layout.database(1, lane.selected) - lane.first_database
+        highest = layout.databases(lane.selected)[-1]
+        lane.by_address = {
+            address: self._backend(address, lane.protocol, highest, "clients")
+            for address in self.topology.masters
+        }
+        lane.backends = [lane.by_address[slot.master] for slot in self.slots]
+        self._lay_replicas(lane)
+
+    def _backend(self, address: str, protocol: int, database: int, purpose: str) -> Backend:
+        key = (address, protocol, database, purpose)
+        if key not in self._backends:
+            vet = purpose not in _UNVETTED
+            self._backends[key] = Backend(
+                self.dialer, address, protocol, database, vet, self._on_stray
+            )
+        return self._backends[key]
+
+    def _check_deadlines(self) -> None:
+        for backend in list(self._backends.values()):
+            backend.check_deadline()
+
+    def _on_stray(self, address: str, request: Request, database: int) -> None:
+        """Undo a write that ran in another slot's database, where its keys cannot belong."""
+        log.warning("server %s refused a SELECT; clearing %s's keys from database %d",
+                    address, request.command.name, database)  # fmt: skip
+        args = arguments(request.frame)
+        for at in key_positions(request.command.keys, args):
+            Task(self.dialer.loop, self._delete_stray(address, database, args[at]))
+
+    async def _delete_stray(self, address: str, database: int, key: bytes) -> None:
+        for _ in range(_STRAY_PATIENCE):
+            reply = await self.tools(address).ask(pack(*in_database(database, "DEL", key)))
+            if reply.startswith(b":"):
+                return
+            await sleep(self.dialer.loop, 0.1)
+        log.error("server %s keeps the stray key %r in database %d", address, key, database)

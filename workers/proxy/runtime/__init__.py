@@ -1,0 +1,1 @@
+"""The event loop, and what runs on it. Nothing here knows about Redis."""

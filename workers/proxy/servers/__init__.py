@@ -1,0 +1,1 @@
+"""A worker's connections to the Redis servers, shared or a client's own."""

@@ -1,0 +1,178 @@
+"""Opens connections without stalling the loop: look up, connect, and greet a server."""
+
+import errno
+import os
+import socket
+import ssl
+import threading
+from typing import Any
+
+from core.address import is_ip, split_address
+from core.resp import ReplyError, checked, is_error, pack, parse_info
+from workers.proxy.runtime.loop import READ, WRITE, Loop, Watcher
+from workers.proxy.runtime.secure import secure, until_ready
+from workers.proxy.runtime.tasks import Future, any_of
+from workers.proxy.servers.link import Link, refusal
+from workers.tls import STARTTLS, STARTTLS_REPLY
+
+Target = tuple[socket.AddressFamily, Any]
+
+
+class Dialer:
+    """Every failure is a ReplyError that names the peer."""
+
+    def __init__(
+        self, loop: Loop, password: str, timeout: float, tls: ssl.SSLContext | None
+    ) -> None:
+        self.tls = tls
+        self.loop = loop
+        self.password = password
+        self.timeout = timeout
+        self.name = f"redisproxy-{os.urandom(6).hex()}"  # by which others can tell that it lives
+        self.run_ids: dict[str, str] = {}
+        self.masters: list[str] | None = None  # the only servers that pass the vetting
+        self.stranger: tuple[str, str, ssl.SSLContext | None] = ("", "", None)  # see _way_in
+        self._lookups: dict[str, Future[list[Target]]] = {}
+
+    async def open_link(self, address: str, protocol: int, database: int, vet: bool = True) -> Link:
+        """A link that is logged in, speaks `protocol`, and has proved that `database` exists."""
+        if vet:
+            self._require_master(address)
+        link = Link(self.loop, await self.connect(address), address)
+        password, _ = self._way_in(address)
+        greeting = {"AUTH": pack("AUTH", password)} if password else {}
+        if protocol == 3:
+            greeting["HELLO 3"] = pack("HELLO", 3)
+        if database:
+            greeting["SELECT"] = pack("SELECT", database)
+        if vet and address in self.run_ids:
+            greeting["INFO"] = pack("INFO")
+        greeting["a name"] = pack("CLIENT", "SETNAME", self.name)
+        answers = {step: link.ask(frame) for step, frame in greeting.items()}
+        if not await any_of(self.loop, [answers["a name"]], self.timeout):
+            link.close(f"did not answer within {self.timeout:g} s")
+        try:
+            for step, answer in answers.items():
+                checked(_judge(address, step, answer.result(), database))
+            if vet:
+                self._require_master(address)
+            if "INFO" in answers:
+                self._vet(address, parse_info(answers["INFO"].result()))
+        except ReplyError:
+            link.close("was given up")
+            raise
+        link.assume_database(database)
+        return link
+
+    def _way_in(self, address: str) -> tuple[str, ssl.SSLContext | None]:
+        """The mirror's other Redis has a password and TLS of its own."""
+        return self.stranger[1:] if address == self.stranger[0] else (self.password, self.tls)
+
+    def _require_master(self, address: str) -> None:
+        """A deposed master has no run_id in the routes to be checked against."""
+        if self.masters is not None and address not in self.masters:
+            raise ReplyError(f"ERR server {address} is no longer a master")
+
+    def _vet(self, address: str, info: dict[str, str]) -> None:
+        """A master that restarted may be empty, and one that was demoted is out of date."""
+        if self.run_ids.get(address, info["run_id"]) != info["run_id"]:
+            raise ReplyError(
+                f"ERR server {address} has restarted, and the config server has not cleared it"
+            )
+        if info["role"] != "master":
+            raise ReplyError(f"ERR server {address} is no longer a master")
+
+    async def connect(self, address: str, starttls: bool = False) -> socket.socket:
+        problem = ""
+        for family, target in await self._resolve(address):
+            sock = socket.socket(family)
+            try:
+                await self._connect_to(sock, target)
+                return await self._secure(sock, address, starttls)
+            except OSError as error:
+                sock.close()
+                problem = error.strerror or str(error)
+        raise ReplyError(f"ERR server {address} cannot be reached: {problem}")
+
+    async def _connect_to(self, sock: socket.socket, target: Any) -> None:
+        sock.setblocking(False)
+        code = sock.connect_ex(target)
+        if code == errno.EINPROGRESS:
+            await until_ready(self.loop, sock, WRITE, self.timeout)
+            code = sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+        if code:
+            raise OSError(code, os.strerror(code))
+        tune(sock)
+
+    async def _secure(self, sock: socket.socket, address: str, starttls: bool) -> socket.socket:
+        _, tls = self._way_in(address)
+        if tls is None:
+            return sock
+        if starttls:
+            sock.send(STARTTLS)
+            await until_ready(self.loop, sock, READ, self.timeout)
+            if sock.recv(len(STARTTLS_REPLY)) != STARTTLS_REPLY:
+                raise OSError("it does not offer TLS; set control_tls there too")
+        return await secure(self.loop, sock, tls, split_address(address)[0], self.timeout)
+
+    async def _resolve(self, address: str) -> list[Target]:
+        host, port = split_address(address)
+        if is_ip(host):
+            return [(socket.AF_INET6 if ":" in host else socket.AF_INET, (host, port))]
+        try:
+            lookup = self._lookups.get(address) or self._look_up(address, host, port)
+            if not await any_of(self.loop, [lookup], self.timeout):
+                raise TimeoutError(errno.ETIMEDOUT, "no answer from DNS")
+            return lookup.result()
+        except OSError as error:
+            raise ReplyError(f"ERR server {address} cannot be resolved: {error.strerror}") from None
+
+    def _look_up(self, address: str, host: str, port: int) -> Future[list[Target]]:
+        """getaddrinfo blocks, so it gets a thread: at most one for each address."""
+        ours, theirs = socket.socketpair()
+        lookup = self._lookups[address] = Future[list[Target]]()
+        outcome: list[Any] = []
+
+        def ask() -> None:
+            with theirs:
+                try:
+                    outcome.append(socket.getaddrinfo(host, port, type=socket.SOCK_STREAM))
+                except OSError as error:
+                    outcome.append(error)
+                theirs.shutdown(socket.SHUT_WR)  # wakes the loop, even if a fork holds a copy
+
+        def collect() -> None:
+            watcher.close()
+            del self._lookups[address]
+            if isinstance(outcome[0], OSError):
+                lookup.fail(outcome[0])
+            else:
+                lookup.resolve([(found[0], found[4]) for found in outcome[0]])
+
+        watcher = Watcher(self.loop, ours, READ, collect)
+        threading.Thread(target=ask, daemon=True).start()
+        return lookup
+
+
+def tune(sock: socket.socket) -> None:
+    """No delay for small writes, and a peer that vanished is noticed within two minutes."""
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 60)
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, 20)
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, 3)
+
+
+def _judge(address: str, step: str, reply: bytes, database: int) -> bytes:
+    """Turn a reply to the greeting into the error that clients should see, if it is one."""
+    if not is_error(reply) or reply.startswith(b"-ERR server "):
+        return reply
+    if reply.startswith(b"-NOAUTH"):
+        raise ReplyError(f"ERR server {address} wants a password; set backend_password")
+    if step == "a name" or b"without any password configured" in reply:
+        return b""
+    if b"DB index is out of range" in reply:
+        raise ReplyError(
+            f"ERR server {address} has too few databases; set `databases {database + 1}` on it"
+        )
+    return refusal(address, "backend_password" if step == "AUTH" else step, reply)
