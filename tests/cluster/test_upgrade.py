@@ -304,7 +304,7 @@ def test_an_upgrade_runs_the_installed_code_and_a_reload_does_not(cluster, insta
 
 
 BROKEN = {
-    "import": ("door.py", "import errno", "import no_such_module", "no_such_module"),
+    "import": ("clients/door.py", "import errno", "import no_such_module", "no_such_module"),
     "master": (
         "master/process.py",
         "watch_signals(self._loop",
@@ -312,7 +312,7 @@ BROKEN = {
         "sygnals",
     ),
     "worker": ("worker.py", "gc.freeze()", "gc.frieze()", "frieze"),
-    "format": ("estate.py", "FORMAT = ", "FORMAT = 100 + ", "restart instead"),
+    "format": ("master/estate.py", "FORMAT = ", "FORMAT = 100 + ", "restart instead"),
 }
 
 
