@@ -27,11 +27,6 @@ class Error(NamedTuple):
     text: str
 
 
-class Wait(NamedTuple):
-    began: float
-    seconds: float
-
-
 class Anomaly(NamedTuple):
     kind: str  # lost write, doubled write, stale read or deleted key returned
     key: str
@@ -112,7 +107,6 @@ class Checker:
 
     def __init__(self, proxies, clients=2, keys=2000, value_size=32, pause=0.002, prefix="check"):
         self.errors = []
-        self.waits = []  # one for each batch of requests
         self.anomalies = []
         self.acknowledged = 0
         self._proxies = list(proxies)
@@ -140,10 +134,6 @@ class Checker:
 
     def __exit__(self, *exception):
         self.stop()
-
-    @property
-    def longest_wait(self):
-        return max(wait.seconds for wait in self.waits)
 
     def wait_for_progress(self, requests=200):
         """Until that many more requests have succeeded."""
@@ -177,12 +167,10 @@ class Checker:
             while not self._stopping.wait(self._pause) and time.monotonic() < deadline:
                 line, rival = dice.sample(lines, 2)
                 batch = dice.sample(cells, min(_BATCH, len(cells)))
-                began = time.monotonic()
                 # A second connection touches one of the keys too, so that workers race to move it.
                 rival.send([("EXISTS", batch[0].key)])
                 self._exchange(line, [(cell, cell.choose(dice)) for cell in batch])
                 self._decode(batch[0].key, rival.receive(1)[0])
-                self.waits.append(Wait(began, time.monotonic() - began))
         except Exception as error:
             self._crashes.append(error)
         finally:
