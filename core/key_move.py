@@ -22,6 +22,8 @@ Call = Callable[..., Awaitable[Any]]  # runs a command in RESP2; raises ReplyErr
 
 BATCH_KEYS = 1000
 FENCE_PREFIX = RESERVED_PREFIX + b"fence:"
+# WAIT covers only the writes of its own connection. This is one that changes no key.
+EMPTY_WRITE = ("PUBLISH", RESERVED_PREFIX + b"mark", "")
 _BATCH_BYTES = 2 * 2**20
 _TIMEOUT_SECONDS = 1.0
 _SLOWEST_BYTES_PER_SECOND = 10 * 2**20
@@ -95,8 +97,7 @@ async def await_replicas(server: Call, address: str, count: int) -> None:
     """Return when they have all that the server has now. Any of them may be its successor."""
     if not count:
         return
-    # WAIT covers only the writes of its own connection.
-    await server("PUBLISH", RESERVED_PREFIX + b"mark", "")
+    await server(*EMPTY_WRITE)
     if await server("WAIT", count, int(_TIMEOUT_SECONDS * 2000)) < count:
         raise ReplyError(f"ERR a replica of {address} does not confirm the move")
 

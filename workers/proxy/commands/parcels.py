@@ -16,9 +16,9 @@ from typing import NoReturn
 
 import msgspec
 
-from core.key_move import in_database
+from core.key_move import EMPTY_WRITE, in_database
 from core.resp import OK, Argument, ReplyError, pack, text
-from core.slots import RESERVED_PREFIX, key_slot
+from core.slots import key_slot
 from workers.proxy.commands.call import Call
 from workers.proxy.commands.journal import JOURNAL, PRELUDE, erase
 from workers.proxy.commands.plans import SCRATCH
@@ -195,7 +195,7 @@ async def _reach_replica(proxy: Services, server: str) -> None:
     """So that a failover of the destination just now does not lose what the source gave up."""
     if proxy.router.topology.replicas.get(server):
         link = proxy.router.tools(server, "parcels")
-        link.ask(pack("PUBLISH", RESERVED_PREFIX + b"mark", ""))
+        link.ask(pack(*EMPTY_WRITE))
         await any_of(proxy.loop, [link.ask(pack("WAIT", 1, _REPLICA_MILLISECONDS))], 0.2)
 
 

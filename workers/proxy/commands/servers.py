@@ -2,9 +2,9 @@
 
 from core.command import Route
 from core.command_table import REASONS
+from core.key_move import EMPTY_WRITE
 from core.resp import ReplyError, checked, decode, integer, is_error, pack
 from core.script_keys import require_plain_shebang
-from core.slots import RESERVED_PREFIX
 from workers.proxy.board import Counter
 from workers.proxy.commands.batches import run_plan
 from workers.proxy.commands.call import Call, handles
@@ -97,8 +97,7 @@ async def _wait_on(call: Call, address: str, frame: bytes, patience: float | Non
     links = call.proxy.links
     link = await links.take(address, 2, 0)
     try:
-        # WAIT covers only the writes of its own connection, so put one behind the client's.
-        checked(await link.ask(pack("PUBLISH", RESERVED_PREFIX + b"mark", "")))
+        checked(await link.ask(pack(*EMPTY_WRITE)))  # behind the client's own writes
         links.be_patient(link)
         answer = link.ask(frame)
         if not await any_of(link.loop, [answer], 0.1):
