@@ -34,11 +34,10 @@ def compare(
     with Rig() as rig:
         contenders = [contender for contender in contenders if contender.suits(scenario)]
         proxies = {contender: contender.start(rig, scenario) for contender in contenders}
+        warm_up = scenario.resized(max(scenario.requests // 10, scenario.clients))
         for proxy in proxies.values():
             _fill(proxy.port, scenario)
-            _measure(
-                rig, proxy, scenario.resized(max(scenario.requests // 10, scenario.clients))
-            )  # warm up
+            _measure(rig, proxy, warm_up)
 
         results: dict[Contender, list[Figures]] = {contender: [] for contender in contenders}
         for number in range(rounds):

@@ -13,7 +13,7 @@ PARSERS = ("requests", "replies", "inline", "telnet", "control")
 _CHECKOUT = Path(__file__).resolve().parents[2]
 
 
-def fuzz(name, seconds):
+def fuzz(name, seconds, corpus):
     # Only source can be instrumented, so compiled modules must not be found.
     source_only = (machinery.SourceFileLoader, machinery.SOURCE_SUFFIXES)
     folder = str(_CHECKOUT / "core")
@@ -22,18 +22,17 @@ def fuzz(name, seconds):
         from tests.fuzz import targets
     target, findings = getattr(targets, name), Path("fuzz-findings")
     findings.mkdir(exist_ok=True)
-    corpus = Path(sys.argv.pop())
     for number, seed in enumerate(targets.SEEDS[target]):
-        (corpus / str(number)).write_bytes(seed)
+        Path(corpus, str(number)).write_bytes(seed)
     limits = [f"-max_total_time={seconds}", "-max_len=6000", "-timeout=10", "-verbosity=0"]
     reporting = [f"-artifact_prefix={findings}/{name}-", "-print_final_stats=1"]
-    atheris.Setup([name, str(corpus), *limits, *reporting], target)
+    atheris.Setup([name, corpus, *limits, *reporting], target)
     atheris.Fuzz()
 
 
 def main():
     if sys.argv[1:2] == ["--one"]:  # libFuzzer ends the process, so each parser gets its own
-        return fuzz(sys.argv[2], sys.argv[3])
+        return fuzz(*sys.argv[2:])
     parser = argparse.ArgumentParser(prog="python -m tests.fuzz", description=__doc__)
     parser.add_argument("--seconds", type=int, default=30, help="for each parser; default: 30")
     parser.add_argument("--parsers", nargs="+", choices=PARSERS, default=PARSERS)

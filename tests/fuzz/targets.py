@@ -1,4 +1,4 @@
-"""What must hold for any bytes, for each parser. A finding is added to test_findings.py."""
+"""What must hold for any bytes, for each parser. A finding joins that parser's tests."""
 
 import contextlib
 
