@@ -74,7 +74,9 @@ if problem and #keys > 1 and string.find(problem, 'BUSYKEY') then
     if problem and not string.find(problem, 'BUSYKEY') then break end
   end
 end
-if not problem or string.find(problem, 'BUSYKEY') then return {'copied', seen, keys} end
+if not problem or string.find(problem, 'BUSYKEY') then
+  return {'copied', seen, #keys < seen and keys}  -- false stands for all that it saw
+end
 if string.find(problem, 'IOERR') then
   redis.call('select', 0)
   redis.call('set', fence, token)
@@ -134,7 +136,8 @@ class KeyMove:
                 budget = 2 * detail
             else:
                 budget = _BATCH_BYTES
-                moved += await self._drop_originals(database, detail)
+                copied = batch[:seen] if detail is None else detail
+                moved += await self._drop_originals(database, copied)
         return moved
 
     async def settle(self) -> None:

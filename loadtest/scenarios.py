@@ -37,7 +37,7 @@ SCENARIOS = {
     "pipeline": replace(_PIPELINE, must=0.5, aim=0.35),
     "single": Scenario("No pipeline, 64-byte SET and GET", 80_000, 1.05, 0.85),
     "mget": Scenario("MGET of 10 keys, pipeline 4", 80_000, 0.8, 0.55, _MGET, pipeline=4),
-    "16k": Scenario("16 KiB SET and GET", 30_000, 1.15, 0.9, value_size=16 * KIB),
+    "16k": Scenario("16 KiB SET and GET", 30_000, 1.15, 0.9, value_size=16 * KIB, keys=10_000),
     "latency": Scenario("10,000 GETs a second, evenly spaced", 30_000, rate=10_000),
     "reconnect": Scenario("A connection for each request", 8_000, reconnects=True),
     "crowd": Scenario("No pipeline, many clients", 80_000, clients=10_000),

@@ -1,9 +1,10 @@
 """Finding the keys of some slots on a server, in either layout."""
 
-from collections.abc import AsyncIterator, Collection
+import asyncio
+from collections.abc import AsyncGenerator, AsyncIterator, Collection
 from typing import NamedTuple
 
-from core.key_move import BATCH_KEYS, in_database
+from core.key_move import BATCH_KEYS
 from core.layout import Layout
 from core.resp import parse_keyspace
 from core.slots import is_reserved, key_slot
@@ -39,15 +40,27 @@ async def pages(
     for database in await occupied(server, layout, wanted):
         cursor = start[1] if database == start[0] else b"0"
         while database >= start[0]:
-            cursor, found = await server.call(
-                *in_database(database, "SCAN", cursor, "COUNT", BATCH_KEYS)
-            )
+            # If the SELECT fails, that is raised, and a SCAN elsewhere has done no harm.
+            scan = ("SCAN", cursor, "COUNT", BATCH_KEYS)
+            _, (cursor, found) = await server.pipeline([("SELECT", database), scan])
             keys = [key for key in found if not is_reserved(key)]
             if layout.has_client_databases:
                 keys = [key for key in keys if key_slot(key) in wanted]
             yield Page(database, keys, len(found), cursor)
             if cursor == b"0":
                 break
+
+
+async def read_ahead(source: AsyncIterator[Page]) -> AsyncGenerator[Page, None]:
+    """The same pages, each fetched while the one before is being worked on."""
+    coming = asyncio.ensure_future(anext(source, None))
+    try:
+        while (page := await coming) is not None:
+            coming = asyncio.ensure_future(anext(source, None))
+            yield page
+    finally:
+        coming.cancel()
+        await asyncio.gather(coming, return_exceptions=True)
 
 
 async def any_key(server: Server, layout: Layout, slots: Collection[int]) -> bytes | None:

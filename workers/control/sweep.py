@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections import Counter, deque
+from contextlib import aclosing
 from typing import Self
 
 from core.key_move import BATCH_KEYS, KeyMove, await_replicas
@@ -10,7 +11,7 @@ from core.plans import Transfer
 from core.slots import key_slot
 from workers.control.cluster import Cluster
 from workers.control.errors import Refused
-from workers.control.keyscan import Page, occupied, pages
+from workers.control.keyscan import Page, occupied, pages, read_ahead
 from workers.control.progress import Progress, slot_line
 from workers.control.servers import Server
 from workers.control.state import Group
@@ -31,6 +32,7 @@ class Sweep:
         self._job = cluster.state.job
         self._ranges = cluster.state.topology.ranges
         self._source = cluster.servers.connect(transfer.source, _BATCH_SECONDS)
+        self._scanner = cluster.servers.connect(transfer.source, _BATCH_SECONDS)
         self._target = cluster.servers.connect(transfer.target, _BATCH_SECONDS)
         self._due = time.monotonic()  # of the next batch, under a rate limit
 
@@ -39,6 +41,7 @@ class Sweep:
 
     def __exit__(self, *_: object) -> None:
         self._source.close()
+        self._scanner.close()
         self._target.close()
 
     async def run(self) -> None:
@@ -50,14 +53,16 @@ class Sweep:
         progress.begin(transfer, sum(sizes.values()))
         moved: Counter[int] = Counter()
         unreported = deque(transfer.slots)
-        async for page in pages(self._source, self._layout, transfer.slots):
-            await self._move(page)
-            if self._layout.has_client_databases:
-                moved.update(map(key_slot, page.keys))
-            elif page.is_last:
-                while unreported and unreported[0] <= page.database:
-                    slot = unreported.popleft()
-                    progress.say(slot_line(slot, sizes.get(slot, 0)))
+        scanning = read_ahead(pages(self._scanner, self._layout, transfer.slots))
+        async with aclosing(scanning):
+            async for page in scanning:
+                await self._move(page)
+                if self._layout.has_client_databases:
+                    moved.update(map(key_slot, page.keys))
+                elif page.is_last:
+                    while unreported and unreported[0] <= page.database:
+                        slot = unreported.popleft()
+                        progress.say(slot_line(slot, sizes.get(slot, 0)))
         await self._close_source(run_id)
         for slot in unreported:
             progress.say(slot_line(slot, moved[slot]))
