@@ -3,12 +3,12 @@
 import os
 import platform
 import time
+from urllib.request import urlopen
 
 import pytest
 
 from tests.support.cluster import Cluster
-from tests.support.ports import unread_bytes
-from tests.support.processes import freeze, thaw
+from tests.support.ports import HOST, free_port, unread_bytes
 from tests.support.resp import NIL, OK, PONG, bulk, integer, is_error
 from tests.support.waiting import PATIENCE, wait_until
 
@@ -116,8 +116,9 @@ def crowd(proxy):
 
 
 def test_4096_requests_of_a_slot_are_in_flight_and_the_rest_wait_in_order(pair):
-    proxy = pair.start_proxy(backend_timeout=10 * PATIENCE)
-    clients, worker, server = crowd(proxy), proxy.worker_pid, pair.owner("k1")
+    metrics = f"{HOST}:{free_port()}"
+    proxy = pair.start_proxy(backend_timeout=10 * PATIENCE, metrics_addr=metrics)
+    clients, server = crowd(proxy), pair.owner("k1")
 
     server.freeze()
     for number, client in enumerate(clients):
@@ -125,11 +126,9 @@ def test_4096_requests_of_a_slot_are_in_flight_and_the_rest_wait_in_order(pair):
     wait_until(lambda: not unread_bytes(proxy.port), "the proxy has read every request")
     assert proxy.connect().call("GET", pair.key_on(pair.servers[1])) == NIL
 
-    freeze(worker)
+    page = urlopen(f"http://{metrics}/metrics", timeout=PATIENCE).read().decode()
+    assert f'redisproxy_in_flight_requests{{group="{server.address}"}} 4096\n' in page
     server.thaw()
-    wait_until(lambda: server.calls("INCR") >= 4096, "the server has run what was in flight")
-    assert server.calls("INCR") == 4096
-    thaw(worker)
     for client in clients:
         assert client.read_many(50) == [integer(n) for n in range(1, 51)]
 

@@ -28,6 +28,7 @@ def spawn(command, output, file_limit=None, **options):
     """
 
     def prepare():
+        signal.signal(signal.SIGINT, signal.SIG_DFL)  # a shell has background jobs ignore it
         if _prctl:
             _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
         if file_limit:

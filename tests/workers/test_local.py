@@ -53,6 +53,10 @@ class Up:
         with Client(self.port) as client:
             return client.value(*words)
 
+    @property
+    def web_port(self):
+        return int(re.search(r"http://[^:]+:([0-9]+)", self.output)[1])
+
     def ctl(self, *words):
         return Order(self.port + CONSOLE_OFFSET, words, None).result()
 
@@ -155,7 +159,7 @@ def test_neighbours_start_at_once_and_stay_apart_on_loopback(up):
         sockets = [each for process in cluster.family for each in process.net_connections()]
         listening = {tuple(each.laddr) for each in sockets if each.status == psutil.CONN_LISTEN}
         servers = cluster.plan["ports"] + cluster.plan["replicas"]
-        ports = (cluster.port, cluster.port + CONSOLE_OFFSET, *servers)
+        ports = (cluster.port, cluster.port + CONSOLE_OFFSET, cluster.web_port, *servers)
         assert listening == {(HOST, port) for port in ports}
 
 

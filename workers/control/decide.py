@@ -252,6 +252,8 @@ def _standing(view: View, address: str, master: Facts) -> Standing | None:
         if was in _TOLD_TO_FOLLOW:
             return was
         return Standing.BEHIND if maybe_ours and (was or address in master.replicas) else None
+    if was is None:  # not in sync before it is guarded, which comes next
+        return Standing.BEHIND
     # A link that is cut counts as up for a minute, so only the offset tells.
     lead = view.seen[view.master]
     due = lead.earlier_offset if was and was.is_current else lead.recent_offset

@@ -25,6 +25,7 @@ from workers.control.sweep import Replan, Sweep
 
 log = logging.getLogger(__name__)
 
+_READY_SECONDS = 3.0  # for the supervisor to get to a new target
 _RETRY_SECONDS = 0.5
 
 
@@ -129,7 +130,7 @@ class Migration:
     async def _open(self, transfer: Transfer) -> None:
         cluster = self._cluster
         await check_vacant(cluster, transfer)
-        await cluster.monitor.news.until(lambda: self._knows_replicas(transfer.target), 2)
+        await cluster.monitor.news.until(lambda: self._is_ready(transfer), _READY_SECONDS)
         async with cluster.rollout.holding(transfer.slots, self.progress.say) as commit:
             await copy_functions(cluster, transfer)  # no FUNCTION LOAD runs while slots are held
             await commit(_routing(transfer.slots, transfer.target, transfer.source))
@@ -187,11 +188,17 @@ class Migration:
                 with contextlib.suppress(ReplyError), cluster.servers.connect(member, 1) as server:
                     await replication.log_in_as(server, "", cluster.servers.password)
 
-    def _knows_replicas(self, master: str) -> bool:
-        """Movers wait for a replica only if the routes list one."""
-        group = self._cluster.state.groups.get(master)
-        facts = self._cluster.monitor.observation(master).facts
-        return bool(group and facts and group.run_id and len(group.members) >= len(facts.replicas))
+    def _is_ready(self, transfer: Transfer) -> bool:
+        """Movers wait only for replicas that the routes list, and use only a login listed there."""
+        groups, observe = self._cluster.state.groups, self._cluster.monitor.observation
+        source, target = groups.get(transfer.source), groups.get(transfer.target)
+        facts = observe(transfer.target).facts
+        if not (source and target and facts and target.run_id):
+            return False
+        can_fail_over = source.members and self._cluster.settings.redis_down_time
+        in_sync = sum(standing.is_current for standing in target.members.values())
+        has_login = transfer.source in target.logins or not can_fail_over
+        return has_login and in_sync >= len(facts.replicas)
 
 
 def _routing(slots: list[int], master: str, source: str) -> Callable[[State], State]:
