@@ -18,7 +18,7 @@ run: build
 	$(BIN)/redisproxy up $(ARGS)
 
 test: build
-	$(BIN)/pytest -n 2 -m 'not packaging and not libraries and not browser' $(ARGS)
+	$(BIN)/pytest -n 3 -m 'not packaging and not libraries and not browser' $(ARGS)
 
 test-browser: build
 	$(BIN)/pip install --quiet playwright
