@@ -11,6 +11,7 @@ from tests.support.cluster import Cluster
 from tests.support.ports import HOST, free_port, unread_bytes
 from tests.support.resp import NIL, OK, PONG, bulk, integer, is_error
 from tests.support.waiting import PATIENCE, wait_until
+from tests.support.wire import Wire
 
 TIMEOUT = 0.5
 
@@ -251,3 +252,16 @@ def test_a_slow_name_lookup_stalls_no_one(lab, pair, tmp_path):
 
     os.close(os.open(stall, os.O_WRONLY | os.O_NONBLOCK))
     wait_for_service(client, bad)
+
+
+def test_a_connection_closed_during_its_greeting_costs_no_request(lab):
+    """Whoever lifts a migration's fence closes the connections that have no name yet."""
+    server = lab.server().start()
+    wire = lab.add(Wire, target=server.port)
+    wire.hold_at(b"SELECT")
+    client = lab.proxy(groups=[{"slots": [0, 1023], "master": wire.address}]).start().connect()
+    client.send(("INCR", "k1"))
+    wire.wait_until_holding()
+    assert server.value("CLIENT", "KILL", "TYPE", "normal") >= 1
+    wire.release()
+    assert client.read() == integer(1)

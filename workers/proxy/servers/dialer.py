@@ -5,6 +5,7 @@ import os
 import socket
 import ssl
 import threading
+from collections.abc import Iterable
 from typing import Any
 
 from core.address import is_ip, split_address
@@ -16,6 +17,10 @@ from workers.proxy.servers.link import Link, refusal
 from workers.tls import STARTTLS, STARTTLS_REPLY
 
 Target = tuple[socket.AddressFamily, Any]
+
+
+class _HungUp(ReplyError):
+    """The server closed the connection during the greeting, and gave no reason."""
 
 
 class Dialer:
@@ -36,6 +41,13 @@ class Dialer:
 
     async def open_link(self, address: str, protocol: int, database: int, vet: bool = True) -> Link:
         """A link that is logged in, speaks `protocol`, and has proved that `database` exists."""
+        try:
+            return await self._greet(address, protocol, database, vet)
+        except _HungUp:
+            # Until it has a name it looks like a stale MIGRATE, and `KeyMove.settle` closes those.
+            return await self._greet(address, protocol, database, vet)
+
+    async def _greet(self, address: str, protocol: int, database: int, vet: bool) -> Link:
         if vet:
             self._require_master(address)
         link = Link(self.loop, await self.connect(address), address)
@@ -51,6 +63,8 @@ class Dialer:
         answers = {step: link.ask(frame) for step, frame in greeting.items()}
         if not await any_of(self.loop, [answers["a name"]], self.timeout):
             link.close(f"did not answer within {self.timeout:g} s")
+        elif link.closed and not _has_refused(answers.values()):
+            raise _HungUp(f"ERR server {address} {link.ended.result()}")
         try:
             for step, answer in answers.items():
                 checked(_judge(address, step, answer.result(), database))
@@ -161,6 +175,11 @@ def tune(sock: socket.socket) -> None:
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 60)
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, 20)
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, 3)
+
+
+def _has_refused(answers: Iterable[Future[bytes]]) -> bool:
+    replies = (answer.result() for answer in answers)
+    return any(is_error(reply) and not reply.startswith(b"-ERR server ") for reply in replies)
 
 
 def _judge(address: str, step: str, reply: bytes, database: int) -> bytes:
