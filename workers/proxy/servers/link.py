@@ -91,7 +91,10 @@ class Link(Connection):
         cost both sides far less. Where a round trip is long, that is no bargain.
         """
         report = self.sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _MIN_RTT_OFFSET + 4)
-        self._gathers = int.from_bytes(report[_MIN_RTT_OFFSET:], sys.byteorder) < _NEAR_MICROSECONDS
+        round_trip = report[_MIN_RTT_OFFSET:]  # empty if the kernel does not measure it
+        self._gathers = (
+            bool(round_trip) and int.from_bytes(round_trip, sys.byteorder) < _NEAR_MICROSECONDS
+        )
 
     def flush(self) -> None:
         if self._last_written is None or self.batch_size >= _GATHER_BYTES or self.unsent:
