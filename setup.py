@@ -48,7 +48,7 @@ def extensions() -> list[Extension]:
 
     built = mypycify(
         ["--ignore-missing-imports", "--follow-imports=silent", *HOT_PATH],
-        opt_level="3",
+        opt_level=os.environ.get("MYPYC_OPT_LEVEL", "3"),
         debug_level="0",
         group_name="redisproxy",
     )

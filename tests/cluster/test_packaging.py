@@ -17,6 +17,7 @@ from tests.support.service import Service
 pytestmark = [pytest.mark.packaging, pytest.mark.timeout(900)]
 
 ENVIRONMENT = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+ENVIRONMENT["MYPYC_OPT_LEVEL"] = "0"  # optimising is most of a build's time
 
 
 class InstalledUp(Service):
