@@ -140,7 +140,7 @@ class ReplyReader:
 
 
 def _length(buffer: bytes, start: i64, end: i64) -> i64:
-    if buffer[start] == _MINUS:
+    if end - start == 2 and buffer[start] == _MINUS and buffer[start + 1] == _ZERO + 1:
         return -1
     number: i64 = 0
     for at in range(start, end):

@@ -171,3 +171,11 @@ def test_bad_requests_are_refused_from_their_header(data, limits, message):
     for chunks in splits(data):
         with pytest.raises(ProtocolError, match=message):
             read_requests(chunks, limits)
+
+
+@pytest.mark.parametrize("data", [b"$-2\r\n", b"*-\r\n", b"$-1x\r\n", b"*-" + b"x" * 40 + b"\n"])
+def test_the_only_negative_length_in_a_reply_is_minus_one(data):
+    reader = ReplyReader()
+    reader.feed(data)
+    with pytest.raises(ProtocolError, match="not a length"):
+        reader.next()
