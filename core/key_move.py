@@ -20,7 +20,7 @@ from core.slots import RESERVED_PREFIX
 
 Call = Callable[..., Awaitable[Any]]  # runs a command in RESP2; raises ReplyError
 
-BATCH_KEYS = 1000
+BATCH_KEYS = 256  # the source serves nobody else during a batch
 FENCE_PREFIX = RESERVED_PREFIX + b"fence:"
 # WAIT covers only the writes of its own connection. This is one that changes no key.
 EMPTY_WRITE = ("PUBLISH", RESERVED_PREFIX + b"mark", "")

@@ -2,18 +2,21 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Collection
+from itertools import compress
 from typing import NamedTuple
 
-from core.key_move import BATCH_KEYS
 from core.layout import Layout
 from core.resp import parse_keyspace
 from core.slots import is_reserved, key_slot
 from workers.control.servers import Server
 
+PAGE_KEYS = 1000
+
 
 class Page(NamedTuple):
     database: int
     keys: list[bytes]  # of the slots asked for
+    slots: list[int]  # of those keys
     scanned: int  # all that were looked at
     cursor: bytes  # where the next page of its database begins
 
@@ -41,12 +44,16 @@ async def pages(
         cursor = start[1] if database == start[0] else b"0"
         while database >= start[0]:
             # If the SELECT fails, that is raised, and a SCAN elsewhere has done no harm.
-            scan = ("SCAN", cursor, "COUNT", BATCH_KEYS)
+            scan = ("SCAN", cursor, "COUNT", PAGE_KEYS)
             _, (cursor, found) = await server.pipeline([("SELECT", database), scan])
             keys = [key for key in found if not is_reserved(key)]
+            # A script may have put a key into another slot's database, where only it finds the key.
+            its_slots = [database] * len(keys)
             if layout.has_client_databases:
-                keys = [key for key in keys if key_slot(key) in wanted]
-            yield Page(database, keys, len(found), cursor)
+                its_slots = list(map(key_slot, keys))
+                chosen = list(map(wanted.__contains__, its_slots))
+                keys, its_slots = list(compress(keys, chosen)), list(compress(its_slots, chosen))
+            yield Page(database, keys, its_slots, len(found), cursor)
             if cursor == b"0":
                 break
 

@@ -6,9 +6,8 @@ from collections import Counter, deque
 from contextlib import aclosing
 from typing import Self
 
-from core.key_move import BATCH_KEYS, KeyMove, await_replicas
+from core.key_move import KeyMove, await_replicas
 from core.plans import Transfer
-from core.slots import key_slot
 from workers.control.cluster import Cluster
 from workers.control.errors import Refused
 from workers.control.keyscan import Page, occupied, pages, read_ahead
@@ -17,6 +16,7 @@ from workers.control.servers import Server
 from workers.control.state import Group
 
 _BATCH_SECONDS = 10.0
+_MOVERS = 2  # so that the source has a batch to work on while the other is being prepared
 
 
 class Replan(Exception):
@@ -31,8 +31,9 @@ class Sweep:
         self._layout = cluster.state.topology.layout
         self._job = cluster.state.job
         self._ranges = cluster.state.topology.ranges
-        self._source = cluster.servers.connect(transfer.source, _BATCH_SECONDS)
-        self._scanner = cluster.servers.connect(transfer.source, _BATCH_SECONDS)
+        self._source, *self._movers = (
+            cluster.servers.connect(transfer.source, _BATCH_SECONDS) for _ in range(1 + _MOVERS)
+        )
         self._target = cluster.servers.connect(transfer.target, _BATCH_SECONDS)
         self._due = time.monotonic()  # of the next batch, under a rate limit
 
@@ -40,9 +41,8 @@ class Sweep:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._source.close()
-        self._scanner.close()
-        self._target.close()
+        for server in (self._source, *self._movers, self._target):
+            server.close()
 
     async def run(self) -> None:
         """One pass is enough: no key of these slots is created on the source any more."""
@@ -53,12 +53,12 @@ class Sweep:
         progress.begin(transfer, sum(sizes.values()))
         moved: Counter[int] = Counter()
         unreported = deque(transfer.slots)
-        scanning = read_ahead(pages(self._scanner, self._layout, transfer.slots))
+        scanning = read_ahead(pages(self._source, self._layout, transfer.slots))
         async with aclosing(scanning):
             async for page in scanning:
                 await self._move(page)
                 if self._layout.has_client_databases:
-                    moved.update(map(key_slot, page.keys))
+                    moved.update(page.slots)
                 elif page.is_last:
                     while unreported and unreported[0] <= page.database:
                         slot = unreported.popleft()
@@ -73,13 +73,13 @@ class Sweep:
             await self._move_batch(page.database, page.keys)
 
     async def settle(self) -> None:
-        await self._key_move().settle()
+        await self._key_move(self._source).settle()
 
     async def _move(self, page: Page) -> None:
         keys = page.keys
         self._progress.advance(page.scanned - len(keys), 0)
         while True:  # also for a page without keys, so that a pause stops the scan
-            size = self._batch_size()
+            size = self._batch_size(len(keys))
             batch, keys = keys[:size], keys[size:]
             await self._pace(len(batch))
             await self._move_batch(page.database, batch)
@@ -90,8 +90,18 @@ class Sweep:
     async def _move_batch(self, database: int, keys: list[bytes]) -> None:
         async with self._cluster.moving_keys:
             self._require_same_plan()
-            await self._key_move().move(database, keys)
-        self._source.timeout = self._target.timeout = _BATCH_SECONDS
+            moves = [self._key_move(mover) for mover in self._movers]
+            shares = (move.move(database, keys[at::_MOVERS]) for at, move in enumerate(moves))
+            # None may go on after the lock is released.
+            outcomes = await asyncio.gather(*shares, return_exceptions=True)
+        self._be_patient(0)
+        for outcome in outcomes:
+            if isinstance(outcome, BaseException):
+                raise outcome
+
+    def _be_patient(self, seconds: float) -> None:
+        for server in (self._source, *self._movers, self._target):
+            server.timeout = _BATCH_SECONDS + seconds
 
     async def _pace(self, keys: int) -> None:
         while (job := self._cluster.state.job) and (
@@ -102,9 +112,9 @@ class Sweep:
         if job and job.rate:
             self._due = max(self._due, time.monotonic() - 0.1) + keys / job.rate
 
-    def _batch_size(self) -> int:
+    def _batch_size(self, left: int) -> int:
         rate = self._cluster.state.job.rate if self._cluster.state.job else 0
-        return min(BATCH_KEYS, max(rate // 10, 1)) if rate else BATCH_KEYS
+        return max(rate // 10, 1) if rate else left
 
     def _require_same_plan(self) -> None:
         state = self._cluster.state
@@ -113,7 +123,7 @@ class Sweep:
         if state.topology.ranges != self._ranges:
             raise Replan
 
-    def _key_move(self) -> KeyMove:
+    def _key_move(self, mover: Server) -> KeyMove:
         cluster, (source, target, _) = self._cluster, self._transfer
         for server in (source, target):
             facts, group = cluster.monitor.observation(server).facts, self._group(server)
@@ -122,13 +132,11 @@ class Sweep:
 
         def on_long(seconds: float) -> None:
             cluster.monitor.excuse([source, target], seconds)
-            self._source.timeout = self._target.timeout = _BATCH_SECONDS + seconds
+            self._be_patient(seconds)
 
         replicas = len(cluster.state.topology.replicas.get(target, ()))
         password, user = cluster.servers.password, cluster.state.topology.login(source, target)
-        return KeyMove(
-            self._source.call, self._target.call, target, replicas, password, on_long, user
-        )
+        return KeyMove(mover.call, self._target.call, target, replicas, password, on_long, user)
 
     def _group(self, master: str) -> Group:
         if master not in self._cluster.state.groups:

@@ -2,9 +2,9 @@
 
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from itertools import repeat
 from typing import NamedTuple, Self
 
-from core.key_move import BATCH_KEYS
 from core.report import shown
 from core.resp import ReplyError
 from core.slots import key_slot
@@ -13,7 +13,7 @@ from workers.control.cluster import Cluster
 from workers.control.data import values
 from workers.control.data.values import Depth, Location, Value, Words
 from workers.control.errors import Refused
-from workers.control.keyscan import Page, occupied, pages
+from workers.control.keyscan import PAGE_KEYS, Page, occupied, pages
 from workers.control.monitor import Monitor
 from workers.control.servers import Server
 
@@ -72,12 +72,10 @@ class Side:
         keys, scanned = list[Key](), 0
         async for page in pages(self.server(master), layout, slots, start):
             database = layout.client_database(page.database)
-            # A script may have put a key into another slot's database, where only it finds the key.
-            slot_of = key_slot if layout.has_client_databases else lambda _, at=page.database: at
-            keys += [Key(name, database, slot_of(name)) for name in page.keys]
+            keys += map(Key, page.keys, repeat(database), page.slots)
             scanned += page.scanned
             last = page._replace(scanned=scanned)
-            if scanned >= BATCH_KEYS // 2:
+            if scanned >= PAGE_KEYS // 2:
                 yield keys, last
                 keys, scanned = [], 0
         if scanned:

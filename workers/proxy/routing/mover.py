@@ -3,7 +3,7 @@
 from collections.abc import Callable, Coroutine, Iterable
 from typing import Any
 
-from core.key_move import BATCH_KEYS, KeyMove, in_database
+from core.key_move import KeyMove, in_database
 from core.resp import ReplyError, glob_escaped
 from core.slots import hash_tag, is_reserved
 from workers.proxy.routing.router import Router
@@ -14,6 +14,7 @@ from workers.proxy.runtime.tasks import Future, Task
 _Way = tuple[str, str, int]  # source, target, database
 _Run = Callable[[_Way, list[bytes]], Coroutine[Any, Any, object]]
 _MAX_FAMILIES = 100_000
+_SCAN_COUNT = 5000
 
 
 class _Batches:
@@ -89,7 +90,7 @@ class Mover:
         pattern = _pattern_for(wanted) if by_tag else b"*"
         try:
             while True:
-                scan = ("SCAN", cursor, "MATCH", pattern, "COUNT", 5 * BATCH_KEYS)
+                scan = ("SCAN", cursor, "MATCH", pattern, "COUNT", _SCAN_COUNT)
                 cursor, keys = await move.source(*in_database(database, *scan))
                 if by_tag:
                     keys = [key for key in keys if hash_tag(key) in wanted]
