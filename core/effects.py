@@ -100,4 +100,5 @@ _EFFECTS: dict[str, _Effect] = {
     "set": _set,
 }
 NEEDS_REPLY = frozenset(_EFFECTS)
-REMOVALS = (b"LREM", b"ZREM")  # the effects of pops; they answer 0 if the element is not there
+# The effects of pops. They answer 0 or null if the element is not there.
+REMOVALS = (b"LREM", b"ZREM", b"LMOVE", b"RPOPLPUSH")

@@ -21,9 +21,10 @@ class Counter(IntEnum):
     BLOCKED = 4
     SUBSCRIBERS = 5
     CROSS_GROUP = 6
+    SUBSCRIBING = 7  # a set of bits; see servers/arrivals.py
 
 
-_GAUGES = (Counter.CLIENTS, Counter.BLOCKED, Counter.SUBSCRIBERS)
+_GAUGES = (Counter.CLIENTS, Counter.BLOCKED, Counter.SUBSCRIBERS, Counter.SUBSCRIBING)
 _FIRST_RATE_CELL = 28
 _WIDTH = _FIRST_RATE_CELL + MAX_RATED_USERS  # a whole number of cache lines
 _SIZE = (1 + ROWS) * _WIDTH * 8
@@ -53,6 +54,10 @@ class Board:
 
     def total(self, counter: Counter) -> int:
         return sum(self._column(counter))
+
+    def has_bits(self, counter: Counter, bits: int) -> bool:
+        """Whether any worker has any of them set."""
+        return any(map(bits.__and__, self._column(counter)))
 
     def take_turn(self, row: int, user: int, rate: int, second: int) -> bool:
         """False if all workers together have had `rate` turns for this user in this second."""

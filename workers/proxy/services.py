@@ -18,6 +18,7 @@ from workers.proxy.routing.router import Router
 from workers.proxy.routing.steering import Steering
 from workers.proxy.runtime.channel import Topics
 from workers.proxy.runtime.loop import Loop
+from workers.proxy.servers.arrivals import Arrivals
 from workers.proxy.servers.dialer import Dialer
 from workers.proxy.servers.lookout import Lookout
 from workers.proxy.servers.masters import Masters
@@ -53,6 +54,7 @@ class Services:
         self.table = CommandTable(settings.allow_commands, settings.deny_commands)
         self.topics: Topics = {}  # what the master may ask
         self._reach_servers()
+        self.arrivals = Arrivals(self.loop, board, self.row)
         self.steering = Steering(self.gate, self.router, to_master, self.topics)
         self.scripts = Scripts(self.router, self.steering.channel, self.topics)
         self.steering.before_vote.append(self.subscribers.realign)
@@ -83,7 +85,7 @@ class Services:
         self.masters = Masters(self.router)
         self.links = PrivateLinks(self.router)
         self.lookout = Lookout(self.router)
-        self.subscribers = Subscribers(self.router)
+        self.subscribers = Subscribers(self.router, self.links)
 
     def count(self, counter: Counter, amount: int = 1) -> int:
         return self.board.add(self.row, counter, amount)

@@ -88,8 +88,8 @@ class Worker(Host):
             client.wind_down()
         self.loop.later(self._proxy.settings.shutdown_timeout, self.loop.stop)
 
-    def dispatch(self, client: Client, frame: bytes) -> None:
-        dispatch(self._proxy, client, frame)
+    def dispatch(self, client: Client, frame: bytes) -> bool:
+        return dispatch(self._proxy, client, frame)
 
     def on_client_closed(self, client: Client) -> None:
         self._proxy.clients.remove(client)

@@ -1,12 +1,16 @@
 """The second write: what it carries, in which order, and what it may cost."""
 
 import hashlib
+import itertools
+from functools import partial
 
 import pytest
 
 from tests.support import resp
 from tests.support.contents import contents, write_every_type
+from tests.support.crowd import repeating
 from tests.support.faults import refusal
+from tests.support.idioms import transact, wait_for_blocked
 from tests.support.tools import embedded_server
 from tests.support.waiting import wait_until
 
@@ -14,10 +18,6 @@ from tests.support.waiting import wait_until
 def drain(cluster):
     """A switch promises that the queue is empty. Afterwards the proxy shows the cluster."""
     return cluster.ctl("mirror off")
-
-
-def wait_until_blocked(server, count=1):
-    wait_until(lambda: server.info()["blocked_clients"] == str(count), "the clients are blocked")
 
 
 CHANCY = [
@@ -82,6 +82,33 @@ def test_each_write_reaches_its_own_database_or_none(steered, other):
 
     assert drain(steered)["failed"] == 1
     assert other.stored() == {(0, b"in:0"), (3, b"in:3"), (4, b"in:4")}
+
+
+@pytest.mark.parametrize(
+    ("layout", "mode"), [("db-per-slot", "new-first"), ("flat", "new-first"), ("flat", "old-first")]
+)
+def test_writes_of_every_kind_keep_their_order_for_each_key(steered, other, mode):
+    steered.ctl("mirror", other.address, mode)
+    log, far = steered.key_on_each()
+    near, numbers = steered.keys_on(steered.servers[0], 2)[1], itertools.count()
+    push = "redis.call('rpush', KEYS[1], ARGV[1]) redis.call('rpush', KEYS[2], ARGV[1])"
+    kinds = [
+        lambda client, n: client.pipeline([("RPUSH", log, n), ("LPUSH", near, n)] * 3),
+        lambda client, n: transact(client, ("RPUSH", log, n), ("LPUSH", far, n)),
+        lambda client, n: client.value("EVAL", push, 2, log, near, n),
+        lambda client, n: client.value("BLMOVE", near, log, "LEFT", "RIGHT", 0.01),
+        lambda client, n: client.value("LMOVE", far, log, "LEFT", "RIGHT"),
+        lambda client, n: client.value("BRPOP", log, 0.01),
+    ]
+
+    def write(kind, client):
+        kind(client, next(numbers))
+
+    writers = [partial(write, k, steered.proxy.connect(p)) for k in kinds for p in (2, 3)]
+    with repeating(*writers) as wait_for_progress:
+        wait_for_progress(60)
+    assert drain(steered)["failed"] == 0
+    assert contents(steered.proxy) == contents(other)
 
 
 def test_a_write_does_not_overtake_a_split_one_that_waits_for_another_group(steered, other):
@@ -210,9 +237,8 @@ def test_subscribers_waiters_and_transactions_come_along(steered, other):
     steered.ctl("mirror", other.address, "old-first")
 
     for number, mode in enumerate(("new-first", "old-first")):
-        before = other if mode == "new-first" else steered.owner("jobs")
         waiter.send(("BLPOP", "jobs", 0))
-        wait_until_blocked(before)
+        wait_for_blocked(steered.proxy, 1)
         watcher.value("WATCH", "n")
         queuer.pipeline([("MULTI",), ("INCR", "m")])
         switch = steered.config.begin("mirror", other.address, mode)

@@ -1,8 +1,11 @@
 """Messages and keyspace events. The differential test has the confirmations and the counts."""
 
+import select
+
 import pytest
 
 from tests.support import processes, resp
+from tests.support.crowd import repeating
 from tests.support.idioms import transact, two_keys
 from tests.support.waiting import wait_until
 
@@ -106,3 +109,68 @@ def test_a_master_that_was_down_gets_its_subscribers(lab):
     late.start()
     wait_until(lambda: late.value("PUBLISH", "news", "two"), "it has the subscriber")
     assert sorted(resp.decode(frame)[-1] for frame in subscriber.read_many(2)) == [b"one", b"two"]
+
+
+@pytest.mark.parametrize("verb", ["SUBSCRIBE", "PSUBSCRIBE"])
+@pytest.mark.parametrize("queued", [False, True])
+def test_a_message_does_not_overtake_a_subscription_that_came_first(cluster, verb, queued):
+    proxy = cluster.start_proxy()
+    subscriber, publisher, key = proxy.connect(), proxy.connect(), cluster.key_on_each()[1]
+    message = [("PUBLISH", "news", "quick")]
+    if queued:
+        message = [["MULTI"], ("SET", key, 1), *message, ["EXEC"]]
+    subscriber.value("PING")
+    publisher.pipeline(message)  # its links are open, and the subscriber's are not
+    processes.freeze(proxy.worker_pid)
+    subscriber.send((verb, "news"))
+    publisher.send(*message)
+    processes.thaw(proxy.worker_pid)
+    assert publisher.read_many(len(message))[-1].endswith(b":1\r\n")
+    assert resp.decode(subscriber.read_many(2)[1])[-1] == b"quick"
+
+
+def test_changes_of_subscriptions_do_not_wait_for_one_another(lab):
+    cluster = lab.start_cluster()
+    healthy, wire = cluster.servers[0], lab.wire(cluster.servers[1])
+    groups = cluster.settings["groups"]
+    groups[1]["master"] = wire.address
+    subscriber = subscribe(cluster.start_proxy(groups=groups), ("SUBSCRIBE", "old"))
+    wire.hold_at(b"unsubscribe")
+    subscriber.send(("UNSUBSCRIBE", "old"), ("SUBSCRIBE", "new"), ["UNSUBSCRIBE"], ("GET", "k1"))
+    wait_until(lambda: healthy.calls("unsubscribe") == 3, "one master has all the changes")
+    assert not select.select([subscriber.socket], [], [], 0)[0]
+    wire.release()
+    assert [resp.decode(frame) for frame in subscriber.read_many(5)] == [
+        [b"unsubscribe", b"old", 1],
+        [b"subscribe", b"new", 2],
+        [b"unsubscribe", b"mark", 1],
+        [b"unsubscribe", b"new", 0],
+        None,
+    ]
+
+
+@pytest.mark.both_protocols
+def test_messages_come_only_between_their_confirmations(proxy, protocol):
+    subscriber, publisher = proxy.connect(protocol), proxy.connect()
+    changes = [(verb, name) for verb in ("SUBSCRIBE", "UNSUBSCRIBE") for name in "ab"] * 300
+    with repeating(lambda: publisher.pipeline(("PUBLISH", name, "") for name in "ab")):
+        subscriber.send(*changes)
+        held = set()
+        while changes:
+            verb, name, count = resp.decode(subscriber.read())
+            if verb == b"message":
+                assert name in held
+                continue
+            held ^= {name}
+            assert ((verb.decode().upper(), name.decode()), count) == (changes.pop(0), len(held))
+    assert subscriber.value("PING") == b"PONG"
+
+
+def test_a_client_that_subscribes_anew_opens_no_new_links(cluster, client):
+    direct = cluster.servers[0].connect()
+    before = int(direct.info()["total_connections_received"])
+    for number in range(20):
+        client.value("SUBSCRIBE", number)
+        client.value("UNSUBSCRIBE", number)
+    assert int(direct.info()["total_connections_received"]) - before < 5
+    assert direct.value("PUBSUB", "CHANNELS") == []

@@ -8,7 +8,6 @@ from tests.support import resp
 from tests.support.crowd import repeating
 from tests.support.idioms import transact, two_keys
 from tests.support.waiting import wait_until
-from tests.support.wire import Wire
 
 ABORTED = b"*-1\r\n"
 
@@ -60,21 +59,91 @@ def test_an_expiry_in_another_group_counts_as_a_change(cluster, client):
     assert (transact(client, ("SET", first, 1)) == ABORTED) or not was_there
 
 
-def test_a_write_that_slips_into_the_commit_is_reported(lab):
-    cluster = lab.start_cluster()
-    (first, second), groups = cluster.key_on_each(), cluster.settings["groups"]
-    wire = lab.add(Wire, target=cluster.servers[0].port)
-    groups[0]["master"] = wire.address
-    proxy = cluster.start_proxy(groups=groups)
-    client = proxy.connect()
-    client.value("WATCH", first, second)
-    wire.mute_after = b"EXEC"
-    client.send(["MULTI"], ("INCR", first), ("INCR", second), ["EXEC"])
-    wait_until(lambda: cluster.place(first) in cluster.stored(), "the first group has committed")
-    proxy.value("SET", second, 10)
-    wire.mend()
-    assert client.read_many(4)[-1].startswith(b"-ERR the transaction ran, but a watched key")
-    assert client.value("MGET", first, second) == [b"1", b"11"]
+class Wired:
+    """Two groups, each behind a wire, and two proxies: only `slow` goes through the wires."""
+
+    def __init__(self, lab):
+        self.cluster = cluster = lab.start_cluster()
+        self.wires = [lab.wire(server) for server in cluster.servers]
+        groups = cluster.settings["groups"]
+        for group, wire in zip(groups, self.wires, strict=True):
+            group["master"] = wire.address
+        self.slow = cluster.start_proxy(groups=groups).connect()
+        self.quick = cluster.start_proxy().connect()
+
+    def commit_up_to(self, group, *commands):
+        self.wires[group].hold_at(b"EXEC")
+        self.slow.send(["MULTI"], *commands, ["EXEC"])
+        self.slow.read_many(1 + len(commands))
+        self.wires[group].wait_until_holding()
+
+    def finish(self, group):
+        self.wires[group].release()
+        return self.slow.read()
+
+
+@pytest.fixture
+def wired(lab):
+    return Wired(lab)
+
+
+def test_a_write_that_slips_into_the_commit_is_reported(wired):
+    first, second = wired.cluster.key_on_each()
+    wired.slow.value("WATCH", first, second)
+    wired.commit_up_to(1, ("INCR", first), ("INCR", second))
+    wired.quick.value("SET", second, 10)
+    assert wired.finish(1).startswith(b"-ERR the transaction ran, but a watched key")
+    assert wired.quick.value("MGET", first, second) == [b"1", b"11"]
+
+
+def test_a_key_that_is_only_watched_may_change_once_the_commit_is_decided(wired):
+    (first, second), watched = wired.cluster.key_on_each(), wired.cluster.key_on_each("only")[1]
+    wired.slow.value("WATCH", watched, first)
+    wired.commit_up_to(1, ("INCR", first), ("INCR", second))
+    wired.quick.value("SET", watched, 10)
+    assert resp.decode(wired.finish(1)) == [1, 1]
+
+
+def test_a_rival_within_one_group_cannot_miss_a_write_that_is_being_committed(wired):
+    first, second = wired.cluster.key_on_each()
+    theirs = wired.cluster.key_on_each("theirs")[1]
+    wired.slow.value("WATCH", first, theirs)
+    wired.quick.value("WATCH", second)
+    wired.commit_up_to(1, ("INCR", first), ("INCR", second))
+    assert transact(wired.quick, ("INCR", theirs)) == ABORTED
+    assert resp.decode(wired.finish(1)) == [1, 1]
+
+
+def test_what_is_read_after_a_watch_shows_a_rivals_whole_commit(wired):
+    first, second = wired.cluster.key_on_each()
+    wired.slow.value("WATCH", first)
+    wired.commit_up_to(1, ("INCR", first), ("INCR", second))
+    scripts = wired.cluster.servers[0].calls("eval")
+    wired.quick.send(("WATCH", first), ("MGET", first, second))
+    wait_until(lambda: wired.cluster.servers[0].calls("eval") > scripts + 10, "the WATCH waits")
+    wired.finish(1)
+    assert resp.decode(wired.quick.read_many(2)[1]) == [b"1", b"1"]
+
+
+@pytest.mark.parametrize("group", [0, 1])
+def test_a_job_is_queued_only_after_it_is_stored(wired, group):
+    job, queue = wired.cluster.key_on_each()[group], wired.cluster.key_on_each()[1 - group]
+    wired.commit_up_to(group, ("HSET", job, "task", 1), ("RPUSH", queue, job))
+    assert wired.quick.value("LLEN", queue) == 0
+    assert resp.decode(wired.finish(group)) == [1, 1]
+
+
+@pytest.mark.both_layouts
+def test_of_two_that_write_what_the_other_watches_exactly_one_commits(cluster):
+    rivals = [cluster.start_proxy().connect() for _ in range(2)]
+    keys = two_keys(cluster, "cluster")
+    for _ in range(100):
+        for rival, key in zip(rivals, keys, strict=True):
+            rival.value("WATCH", key)
+        for rival, key in zip(rivals, keys[::-1], strict=True):
+            rival.send(["MULTI"], ("INCR", key), ["EXEC"])
+        assert [rival.read_many(3)[-1] for rival in rivals].count(ABORTED) == 1
+    assert cluster.stored() <= set(map(cluster.place, keys))
 
 
 @pytest.mark.parametrize("fault", ["full", "dead"])

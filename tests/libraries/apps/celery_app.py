@@ -5,7 +5,6 @@ Chords and remote control run scripts on keys of several groups, so they need a 
 
 import os
 import sys
-import time
 import warnings
 
 from celery import Celery, chord, group
@@ -31,21 +30,12 @@ def total(numbers):
     return sum(numbers)
 
 
-def outcome(result):
-    """Polls, as `get` alone can miss a quick task's message: see docs/one-redis.md."""
-    deadline = time.monotonic() + 30
-    while not result.ready():
-        assert time.monotonic() < deadline, "the task has not ended"
-        time.sleep(0.005)
-    return result.get(timeout=30)
-
-
 def work(number):
-    assert outcome(double.delay(number)) == 2 * number
-    assert outcome(double.apply_async([1], priority=6, countdown=0.01)) == 2
-    assert outcome(group(double.s(n) for n in range(5))()) == [0, 2, 4, 6, 8]
+    assert double.delay(number).get(timeout=30) == 2 * number
+    assert double.apply_async([1], priority=6, countdown=0.01).get(timeout=30) == 2
+    assert group(double.s(n) for n in range(5))().get(timeout=30) == [0, 2, 4, 6, 8]
     if is_tagged:
-        assert outcome(chord(double.s(n) for n in range(5))(total.s())) == 20
+        assert chord(double.s(n) for n in range(5))(total.s()).get(timeout=30) == 20
         assert app.control.ping(timeout=30, limit=1)
 
 

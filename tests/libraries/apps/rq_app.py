@@ -18,11 +18,8 @@ for queues in ([high, low], [single]):
 
 
 def work(number):
-    # Across groups, depending on a job that is just finishing is not safe: docs/one-redis.md.
-    first = high.create_job("operator.mul", (number, 2))
-    first.save()
+    first = high.enqueue("operator.mul", number, 2)
     second = low.enqueue("operator.mul", number, 3, depends_on=first)
-    high.enqueue_job(first)
     third = single.enqueue("operator.mul", number, 4)
     results = [job.latest_result(timeout=30).return_value for job in (first, second, third)]
     assert results == [2 * number, 3 * number, 4 * number]

@@ -51,7 +51,8 @@ class Host:
         self.output_limit = output
         self.requests: i64 = 0
 
-    def dispatch(self, client: "Client", frame: bytes) -> None:
+    def dispatch(self, client: "Client", frame: bytes) -> bool:
+        """False if the request cannot start yet."""
         raise NotImplementedError
 
     def on_client_closed(self, client: "Client") -> None:
@@ -222,10 +223,12 @@ class Client(Connection):
         try:
             while self._may_start() and reader.next():
                 if not (self._direct and self.at_gate == 0 and self._start_directly(reader)):
-                    if self.pipeline.replica_reads:  # they must not see what is sent after them
-                        reader.repeat = True
+                    # Reads on a replica must not see what is sent after them.
+                    reader.repeat = self.pipeline.replica_reads > 0 or not host.dispatch(
+                        self, reader.frame
+                    )
+                    if reader.repeat:
                         return
-                    host.dispatch(self, reader.frame)
                 host.requests += 1
         except ProtocolError as problem:
             self.answer(error(f"ERR Protocol error: {problem}"))
@@ -249,7 +252,7 @@ class Client(Connection):
         if command.is_split and reader.count != 1 + command.words_per_key:
             return self._split_directly(command, reader)
         slot = self._slots[slot_within(frame, reader.key_start, reader.key_end)]
-        if not slot.is_open():
+        if not (slot.is_open() and (command.is_read or slot.takes_writes_in(self.lane.protocol))):
             return False
         is_nearby = self._may_read_nearby(command)
         request = self.pipeline.add(command, frame)
@@ -284,7 +287,7 @@ class Client(Connection):
         if (reader.count - 1) % command.words_per_key or reader.count > MAX_SPLIT_WORDS:
             return False
         split = self.split(command, reader.frame)
-        if not split.is_open():
+        if not split.is_open(command, self.lane):
             return False
         request = self.pipeline.add(command, reader.frame)
         if self._may_read_nearby(command):

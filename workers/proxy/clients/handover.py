@@ -107,7 +107,7 @@ def _connected(address: str) -> socket.socket:
 
 
 def _links(session: Session) -> tuple[dict[str, Link], dict[str, Link]]:
-    subscribed = session.subscriber.links if session.subscriber else {}
+    subscribed = session.subscriber.links.by_address if session.subscriber else {}
     return subscribed, session.watches.links if session.watches else {}
 
 

@@ -2,7 +2,7 @@
 
 import msgspec
 
-from workers.proxy.servers.subscriber import Subscription
+from workers.proxy.servers.subscriber_links import Subscription
 
 MAX_SOCKETS = 250  # the kernel takes 253 in one message
 AT_A_TIME = 64  # clients; so that each one's pause is short however many there are

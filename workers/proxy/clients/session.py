@@ -38,4 +38,6 @@ class Session:
         """Whether its commands simply run."""
         if self.user is not None and self.user.rate:
             return False
+        if self.subscriber is not None and self.subscriber.changes:
+            return False
         return self.authenticated and self.transaction is None and not self.only_listens()

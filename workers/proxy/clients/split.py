@@ -40,9 +40,9 @@ class Split(Owner):
             self.slots.append(all_slots[slot_within(frame, bounds[at], bounds[at + 1])])
             at += 2 * self._step
 
-    def is_open(self) -> bool:
-        for slot in self.slots:  # noqa: SIM110 - all() would box each answer
-            if not slot.is_open():
+    def is_open(self, command: Command, lane: Lane) -> bool:
+        for slot in self.slots:
+            if not (slot.is_open() and (command.is_read or slot.takes_writes_in(lane.protocol))):
                 return False
         return True
 

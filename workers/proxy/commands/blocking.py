@@ -1,7 +1,8 @@
 """BLPOP and its kin.
 
 Keys in one database block on the server, on a link of their own, so Redis' order of waiters holds.
-Keys in several are tried without blocking whenever the lookout reports a change.
+Keys in several are tried without blocking whenever the lookout reports a change. So are all
+while writes are mirrored, since nobody can tell where a server's wake-up fell among other writes.
 """
 
 import math
@@ -109,7 +110,8 @@ class Wait:
         async with call.proxy.gate.passage(claim):
             if self._call.session.is_blocked and self._gone.done:
                 return null_array(2), 0
-            if len(set(map(call.place, call.key_names()))) > 1 or self._gone.done:
+            is_ordered = call.proxy.router.orders_writes and claim.writes
+            if len(set(map(call.place, call.key_names()))) > 1 or self._gone.done or is_ordered:
                 await call.proxy.lookout.arm(waiter)
                 return await self._look(), _LOOK_AGAIN_SECONDS
             address, database = call.place(call.key_names()[0])

@@ -26,12 +26,16 @@ _WITHOUT_ROUTES = {*_WITHOUT_AUTH, "info", "time", "client"}
 _WHILE_LISTENING = {"subscribe", "unsubscribe", "ping", "quit", "reset"}
 
 
-def dispatch(proxy: Services, client: Client, frame: bytes) -> None:
+def dispatch(proxy: Services, client: Client, frame: bytes) -> bool:
+    """False if the request must come again when more of the earlier ones are answered."""
     args = arguments(frame)
-    if args[0].lower() in _HTTP_WORDS:  # a web page may be trying to send commands
+    name = args[0].lower()
+    if not pubsub.is_in_turn(client, name):
+        return False
+    if name in _HTTP_WORDS:  # a web page may be trying to send commands
         log.warning("closing a client that speaks HTTP")
         client.quit()
-        return
+        return True
     command = INTERNAL
     try:
         with _Dooming(client, args):
@@ -48,6 +52,7 @@ def dispatch(proxy: Services, client: Client, frame: bytes) -> None:
         client.answer(outcome, command)
     elif outcome is not None:
         _run_alone(proxy, client, command, frame, outcome)
+    return True
 
 
 def replay(proxy: Services, client: Client, frames: list[bytes], doomed: bool) -> None:
@@ -123,10 +128,10 @@ def _run_alone(
     """Start when the client's earlier requests are answered, and hold back its later ones."""
     request = client.task_request = client.pipeline.add(command, frame)
 
-    async def run() -> None:
-        await client.pipeline.earlier_answered()
+    def finish(task: Task[bytes]) -> None:
+        """In the task's last step, so that no later write to its keys is answered before it."""
         try:
-            reply = await Task(proxy.loop, steps)
+            reply = task.result()
         except ReplyError as error:
             reply, request.pieces = error.reply, None
         client.task_request = None
@@ -134,7 +139,12 @@ def _run_alone(
             request.started_at = proxy.loop.now
         request.finish(reply, reply.startswith(b"-"))
 
-    Task(proxy.loop, run())
+    async def run() -> bytes:
+        await client.pipeline.earlier_answered()
+        return await steps
+
+    task = Task(proxy.loop, run())
+    task.callbacks.append(lambda: finish(task))
 
 
 async def _learn_and_run(proxy: Services, client: Client, args: list[bytes], frame: bytes) -> bytes:

@@ -1,31 +1,40 @@
 """Publishing and subscribing. `subscriber.py` explains where subscriptions live."""
 
+from core.resp import ReplyError
 from core.slots import key_slot
 from workers.proxy.board import Counter
+from workers.proxy.clients.client import Client
 from workers.proxy.clients.session import Session
 from workers.proxy.commands.call import Call, Outcome, handles
 from workers.proxy.routing.gate import Claim
 from workers.proxy.routing.slot import Slot
-from workers.proxy.servers.subscriber import Subscription, push_frame
+from workers.proxy.runtime.tasks import Future
+from workers.proxy.servers.subscriber import push_frame
+from workers.proxy.servers.subscriber_links import Subscription
 from workers.proxy.services import Services
+
+_CHANGES = {kind + verb for kind in (b"", b"p", b"s") for verb in (b"subscribe", b"unsubscribe")}
 
 
 @handles("publish", "spublish")
 def publish(call: Call) -> Outcome:
     """A message never overtakes the client's earlier writes, which it may be announcing."""
-    client, slot = call.client, _publishing_slot(call)
-    claim = Claim((), [slot], ())
-    pipeline = client.pipeline
-    if call.is_queued or (pipeline.unanswered and not pipeline.ends_with(call.command)):
-        return _publish_alone(call, claim)
-    request = pipeline.add(call.command, call.frame)
-    call.proxy.gate.admit(client, claim, request, lambda: client.forward(request, slot))
+    client, pipeline = call.client, call.client.pipeline
+    follows_others = pipeline.unanswered and not pipeline.ends_with(call.command)
+    if call.is_queued or follows_others or call.proxy.arrivals.may_concern(call.args[1]):
+        return _publish_alone(call)
+    request, slot = pipeline.add(call.command, call.frame), _publishing_slot(call)
+    call.proxy.gate.admit(
+        client, Claim((), [slot], ()), request, lambda: client.forward(request, slot)
+    )
     return None
 
 
-async def _publish_alone(call: Call, claim: Claim) -> bytes:
-    async with call.proxy.gate.passage(claim):
-        return await call.client.lane.backends[claim.slots[0].number].ask(call.frame)
+async def _publish_alone(call: Call) -> bytes:
+    await call.proxy.arrivals.wait_for([call.args[1]])
+    slot = _publishing_slot(call)
+    async with call.proxy.gate.passage(Claim((), [slot], ())):
+        return await call.client.lane.backends[slot.number].ask(call.frame)
 
 
 def _publishing_slot(call: Call) -> Slot:
@@ -37,44 +46,56 @@ def _publishing_slot(call: Call) -> Slot:
     return router.slots[next((n for n in firsts if not call.client.lane.backends[n].fault), 0)]
 
 
+def is_in_turn(client: Client, name: bytes) -> bool:
+    """Changes of subscriptions run together. They wait for other requests, and others for them."""
+    subscriber = client.session.subscriber
+    changes = subscriber.changes if subscriber else 0
+    return client.pipeline.unanswered == changes if name in _CHANGES else changes == 0
+
+
 @handles("subscribe")
-async def subscribe(call: Call) -> bytes:
+def subscribe(call: Call) -> Outcome:
     session, kind = call.session, call.command.name.removesuffix("subscribe").encode()
-    if call.client.closed:
-        return b""
     if session.subscriber is None:
         session.subscriber = call.proxy.subscribers.create(call.client)
         call.proxy.count(Counter.SUBSCRIBERS)
-    try:
-        await session.subscriber.add([Subscription(kind, name) for name in call.args[1:]])
-    finally:
-        _settle(call)
-    return b""
+    added = [Subscription(kind, name) for name in call.args[1:]]
+    confirmed = session.subscriber.add(added)
+    call.proxy.arrivals.expect(added, confirmed)
+    _answer_when(call, confirmed)
+    return None
 
 
 @handles("unsubscribe")
-async def unsubscribe(call: Call) -> bytes:
-    subscriber, kind = (
-        call.session.subscriber,
-        call.command.name.removesuffix("unsubscribe").encode(),
-    )
-    verb, protocol = kind + b"unsubscribe", call.session.protocol
-    if subscriber is None:
+def unsubscribe(call: Call) -> Outcome:
+    session, kind = call.session, call.command.name.removesuffix("unsubscribe").encode()
+    if session.subscriber is None:
         names: list[bytes | None] = [*call.args[1:]] or [None]
-        return b"".join(push_frame([verb, name, 0], protocol) for name in names)
+        verb = kind + b"unsubscribe"
+        return b"".join(push_frame([verb, name, 0], session.protocol) for name in names)
     named = [Subscription(kind, name) for name in call.args[1:]]
-    if unwanted := named or [held for held in subscriber.subscriptions if held.kind == kind]:
-        await subscriber.remove(unwanted)
-        _settle(call)
-        return b""
-    return subscriber.confirmation(kind, b"unsubscribe", None)
+    _answer_when(call, session.subscriber.remove(kind, named))
+    return None
 
 
-def _settle(call: Call) -> None:
-    subscriber = call.session.subscriber
-    if subscriber is not None and not subscriber.subscriptions:
-        end_subscriptions(call.proxy, call.session)
+def _answer_when(call: Call, confirmed: Future[None]) -> None:
+    """The confirmations are pushes, so the request's own reply is empty, or an error."""
+    request = call.client.pipeline.add(call.command, call.frame)
     call.client.adopt_session()
+
+    def answer() -> None:
+        subscriber = call.session.subscriber
+        if subscriber is not None and not (subscriber.subscriptions or subscriber.changes):
+            end_subscriptions(call.proxy, call.session)
+        call.client.adopt_session()
+        try:
+            confirmed.result()
+        except ReplyError as error:
+            request.fail(error.reply)
+        else:
+            request.finish(b"", False)
+
+    confirmed.callbacks.append(answer)
 
 
 def end_subscriptions(proxy: Services, session: Session) -> None:

@@ -8,9 +8,10 @@ from core.command_table import wrong_arity
 from core.resp import OK, ReplyError, array, is_error, null_array
 from workers.proxy.clients.client import Client
 from workers.proxy.clients.request import ANY_DATABASE, Request
-from workers.proxy.commands.batches import NotRun, WatchFailed, run_atomically
+from workers.proxy.commands.batches import NotRun, WatchFailed
 from workers.proxy.commands.call import Call, handler_for, handles
 from workers.proxy.commands.claims import claim_for, cross_groups, crossslot, masters_of
+from workers.proxy.commands.commit import Commit
 from workers.proxy.commands.connection import named_database
 from workers.proxy.commands.keyed import ask_for_keys
 from workers.proxy.commands.plans import Part, Plan, Step, falls_apart, heavy_keys, keyed_plan
@@ -108,6 +109,7 @@ def end_transaction(call: Call, name: str) -> Transaction:
 async def _run(exec_call: Call, calls: list[Call], watches: Watches | None) -> list[bytes]:
     proxy = exec_call.proxy
     await _prepare(calls)
+    await proxy.arrivals.wait_for([c.args[1] for c in calls if c.command.name in _PUBLISHING])
     keyed = [call for call in calls if _is_keyed(call)]
     claims = [claim_for(call) for call in keyed]
     claims.append(Claim((), list(watches.slots if watches else ()), ()))
@@ -120,9 +122,8 @@ async def _run(exec_call: Call, calls: list[Call], watches: Watches | None) -> l
         servers = {part.server for plan in plans.values() for part in plan.parts}
         if len(servers.union(watches.links if watches else ())) > 1:
             cross_groups(exec_call)
-        replies = dict(
-            zip(plans, await run_atomically(exec_call, [*plans.values()], watches), strict=True)
-        )
+        commit = Commit(exec_call, [calls[at] for at in plans], watches)
+        replies = dict(zip(plans, await commit.run([*plans.values()]), strict=True))
         for at, reply in replies.items():
             announce(calls[at], reply)
     return [replies.get(at) or await _run_locally(call) for at, call in enumerate(calls)]

@@ -6,6 +6,7 @@ from core.resp import OK, ReplyError, checked, pack
 from workers.proxy.clients.session import Session
 from workers.proxy.commands.call import Call, handles
 from workers.proxy.commands.claims import claim_for
+from workers.proxy.commands.locks import Key, ask_for_writers, has_rivals, outwait
 from workers.proxy.routing.slot import Slot
 from workers.proxy.servers.link import Link
 from workers.proxy.servers.private_links import PrivateLinks
@@ -16,7 +17,7 @@ _MAX_WATCHED = 100_000
 class Watches:
     def __init__(self, pool: PrivateLinks, protocol: int) -> None:
         self.links: dict[str, Link] = {}
-        self.keys: dict[str, list[tuple[int, bytes]]] = {}  # by server, each with its database
+        self.keys: dict[str, list[Key]] = {}  # by server
         self.slots: dict[Slot, int] = {}  # with how often each had moved
         self.protocol = protocol
         self.failed = False
@@ -75,6 +76,7 @@ async def unwatch(call: Call) -> bytes:
 
 async def _watch_keys(call: Call, watches: Watches) -> None:
     answers = []
+    added: dict[Link, list[Key]] = {}
     for key in call.key_names():
         address, database = call.place(key)
         if address not in watches.links:
@@ -83,6 +85,11 @@ async def _watch_keys(call: Call, watches: Watches) -> None:
             )
         link = watches.links[address]
         watches.keys.setdefault(address, []).append((database, key))
+        added.setdefault(link, []).append((database, key))
         answers += [link.ask(pack("SELECT", database)), link.ask(pack("WATCH", key))]
+    rivalled = added if has_rivals(call.proxy) else {}
+    writers = {link: ask_for_writers(link, keys) for link, keys in rivalled.items()}
     for answer in answers:
         checked(await answer)
+    for link, answer in writers.items():
+        await outwait(call.proxy, link, added[link], answer)

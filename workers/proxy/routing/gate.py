@@ -1,4 +1,4 @@
-"""Where requests wait while their slots are held, full, or on the move.
+"""Where requests wait while their slots are held, full, on the move, or somebody's turn.
 
 A request that has passed counts as in flight until it is answered, also while its keys are
 fetched. That is what lets a change of routes wait for a slot to drain.
@@ -17,6 +17,7 @@ from workers.proxy.clients.request import Request
 from workers.proxy.routing.mover import Mover
 from workers.proxy.routing.router import Router
 from workers.proxy.routing.slot import Slot
+from workers.proxy.routing.turns import Turn
 from workers.proxy.runtime.loop import SECOND
 from workers.proxy.runtime.tasks import Future, Task, any_of
 
@@ -31,12 +32,16 @@ class Claim:
     reaches_further: bool = False  # it may touch keys that it does not name
     writes: bool = False
 
+    def changes_link(self, protocol: int) -> bool:
+        return self.writes and not all(slot.takes_writes_in(protocol) for slot in self.slots)
+
 
 @dataclass(slots=True)
 class _Ticket:
     claim: Claim
     request: Request
     send: Callable[[], None]
+    protocol: int
 
 
 class Gate:
@@ -61,13 +66,15 @@ class Gate:
         self, client: Client, claim: Claim, request: Request, send: Callable[[], None]
     ) -> None:
         """Call `send` when the claim can be met and the client's earlier requests have gone."""
+        protocol = client.lane.protocol
         if client.at_gate == 0:
-            if all(slot.is_open() for slot in claim.slots) and not self._router.read_only:
+            is_open = all(slot.is_open() for slot in claim.slots) and not self._router.read_only
+            if is_open and not claim.changes_link(protocol):
                 send()
                 return
             self._lines[client] = deque()
             Task(self._loop, self._serve_line(client))
-        self._lines[client].append(_Ticket(claim, request, send))
+        self._lines[client].append(_Ticket(claim, request, send, protocol))
         client.at_gate += 1
 
     @asynccontextmanager
@@ -75,13 +82,21 @@ class Gate:
         """For a task: within the block the keys are on their slots' masters, and stay there."""
         whole = Claim((), [slot for claim in claims for slot in claim.slots], ())
         await self._until_unblocked(whole, self._loop.now)
+        is_alone = self._router.orders_writes and any(claim.writes for claim in claims)
+        turn = await self._turn(whole, is_alone)
+        if turn and is_alone:
+            await turn.drain()
         _pin(whole)
+        if turn and not is_alone:
+            turn.end()
         try:
             for error in filter(None, await self._fetch(claims)):
                 raise error
             yield
         finally:
             _unpin(whole)
+            if turn:
+                turn.end()
 
     async def _serve_line(self, client: Client) -> None:
         line = self._lines[client]
@@ -92,10 +107,7 @@ class Gate:
                 client.at_gate -= 1
                 line.popleft().request.fail(refusal.reply)
                 continue
-            batch: list[_Ticket] = []
-            while line and not any(slot.is_blocked() for slot in line[0].claim.slots):
-                _pin(line[0].claim)
-                batch.append(line.popleft())
+            batch = await self._pin_batch(line)
             errors = await self._fetch([ticket.claim for ticket in batch])
             for ticket, error in zip(batch, errors, strict=True):
                 if error is None:
@@ -105,6 +117,38 @@ class Gate:
                 _unpin(ticket.claim)
             client.at_gate -= len(batch)
         del self._lines[client]
+
+    async def _pin_batch(self, line: deque[_Ticket]) -> list[_Ticket]:
+        """The first ticket, and those behind it that need not wait either."""
+        claim, protocol = line[0].claim, line[0].protocol
+        turn = await self._turn(claim, claim.changes_link(protocol))
+        if turn and claim.changes_link(protocol):
+            await turn.drain()
+            for slot in claim.slots:
+                slot.protocol = slot.protocol and protocol
+        ours = turn.slots if turn else set()
+
+        def must_wait(ticket: _Ticket) -> bool:
+            return ticket.claim.changes_link(ticket.protocol) or any(
+                slot.is_blocked() or (slot.last_turn and slot not in ours)
+                for slot in ticket.claim.slots
+            )
+
+        batch: list[_Ticket] = []
+        while line and not (batch and must_wait(line[0])):
+            _pin(line[0].claim)
+            batch.append(line.popleft())
+        if turn:
+            turn.end()
+        return batch
+
+    async def _turn(self, claim: Claim, is_needed: bool) -> Turn | None:
+        """None if it needs none and nobody is in line. Else it returns when the turn has come."""
+        if not (is_needed or any(slot.last_turn for slot in claim.slots)):
+            return None
+        turn = Turn(self._loop, claim.slots)
+        await turn.come()
+        return turn
 
     async def _until_unblocked(self, claim: Claim, since: int) -> None:
         while slot := next((slot for slot in claim.slots if slot.is_blocked()), None):

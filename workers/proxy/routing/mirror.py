@@ -15,7 +15,7 @@ from core.command import Route
 from core.control import Routes
 from core.effects import NEEDS_REPLY, REMOVALS, effects
 from core.request_reader import Limits, arguments
-from core.resp import OK, decode, pack
+from core.resp import OK, decode, is_null, pack
 from workers.proxy.clients.client import Client, Host
 from workers.proxy.clients.request import ANY_DATABASE, INTERNAL, Owner, Request
 from workers.proxy.clients.session import Session
@@ -45,8 +45,8 @@ class _SecondSide(Host):
         self.twin = twin
         twin.masters = _TrustingMasters(twin.router)
 
-    def dispatch(self, client: Client, frame: bytes) -> None:
-        dispatch(self.twin, client, frame)
+    def dispatch(self, client: Client, frame: bytes) -> bool:
+        return dispatch(self.twin, client, frame)
 
     def on_client_closed(self, client: Client) -> None:
         pass
@@ -73,7 +73,7 @@ class Mirror(Owner):
     def on_reply(self, request: Request) -> None:
         if request in self._maybe_early:
             self._maybe_early.remove(request)
-            if request.reply == b":0\r\n":
+            if request.reply == b":0\r\n" or is_null(request.reply):
                 task = Task(self._proxy.loop, self._try_again(request))
                 task.callbacks.append(lambda: self._second_tries.remove(task))
                 self._second_tries.add(task)
@@ -126,7 +126,7 @@ class Mirror(Owner):
             self._proxy.events["mirror_dropped"] += 1
         elif reply:
             for words in effects(command.name, arguments(request.frame), decode(reply)):
-                maybe_early = command.route is Route.BLOCK and words[0] in REMOVALS
+                maybe_early = command.route is Route.BLOCK and words[0].upper() in REMOVALS
                 self._send(pack(*words), database, maybe_early)
 
     def _send(self, frame: bytes, database: int, maybe_early: bool = False) -> None:
@@ -141,7 +141,7 @@ class Mirror(Owner):
         self._open_link().send(request)
 
     async def _try_again(self, request: Request) -> None:
-        """A blocked pop is often answered before the push that fed it, and so comes here first."""
+        """The push that fed a waiter may have passed another worker, and come here later."""
         await sleep(self._proxy.loop, _SECOND_TRY_SECONDS)
         self._open_link().send(Request(self, INTERNAL, request.frame, request.database))
 
@@ -162,7 +162,6 @@ class Mirror(Owner):
         """Until the second side has every write so far."""
         if self._second is None:
             return
-        await sleep(self._proxy.loop, 0.001)  # a task lets go of its slots before it replies
         await self._until_answered()
         if second_tries := list(self._second_tries):
             for task in second_tries:

@@ -33,7 +33,7 @@ class Lane:
     """The routes for clients with one RESP version and one selected database."""
 
     def __init__(self, protocol: int, selected: int) -> None:
-        self.protocol = protocol
+        self.protocol: i64 = protocol
         self.selected = selected
         self.backends: list[Backend] = []  # by slot
         self.replicas: list[Backend | None] = [None] * SLOT_COUNT  # by slot, for reads
@@ -68,6 +68,7 @@ class Router:
         self.slots = [Slot(number, self.meter.ungrouped) for number in range(SLOT_COUNT)]
         self.ready = False
         self.read_only = False
+        self.orders_writes = False  # see turns.py
         self.cache: Cache | None = None
         self.replica_lag: i64 = 0  # the most that is tolerated; 0 if reads stay on the masters
         self.write_listeners: list[WriteListener] = []
@@ -97,6 +98,10 @@ class Router:
         self._topology = topology
         self.ready = True
         self.read_only = topology.mirror is not None and topology.mirror.read_only
+        if self.orders_writes != (topology.mirror is not None and topology.mirror.writes_both):
+            self.orders_writes = not self.orders_writes
+            for slot in self.slots:
+                slot.protocol = 2 if self.orders_writes else 0
         self.dialer.run_ids = topology.run_ids
         for span in topology.ranges:
             for number in span.slots:

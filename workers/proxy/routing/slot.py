@@ -19,9 +19,11 @@ class Slot:
         self.source = ""
         self.held_since: i64 = 0  # 0 unless a change of routes holds the slot
         self.in_flight: i64 = 0
-        self.parked: i64 = 0  # blocked on its master; a drain waits for them, but they take no room
+        self.parked: i64 = 0  # blocked, or in line; a drain waits for them, but they take no room
         self.moves: i64 = 0  # how often its master has changed
         self.waiters: i64 = 0  # at the gate; newcomers line up behind them
+        self.last_turn: Future[None] | None = None  # see turns.py
+        self.protocol: i64 = 0  # of the shared link that its writes must take for now; 0 is any
         self.requests: i64 = 0
         self.failures: i64 = 0
         self.microseconds: i64 = 0
@@ -38,7 +40,11 @@ class Slot:
 
     def is_open(self) -> bool:
         """Whether a request may go straight to the master."""
-        return self._plain and self.in_flight < MAX_IN_FLIGHT and self.waiters == 0
+        is_free = self.waiters == 0 and self.last_turn is None
+        return self._plain and self.in_flight < MAX_IN_FLIGHT and is_free
+
+    def takes_writes_in(self, protocol: i64) -> bool:
+        return self.protocol == 0 or self.protocol == protocol
 
     def is_blocked(self) -> bool:
         return self.held_since != 0 or self.in_flight >= MAX_IN_FLIGHT

@@ -1,36 +1,41 @@
 """Links that one client has to itself for a while, for whatever blocks or holds state."""
 
+from typing import NamedTuple
+
 from workers.proxy.routing.router import Router
 from workers.proxy.runtime.loop import SECOND
 from workers.proxy.servers.link import Link
 
-_Kind = tuple[str, int, int]  # the server, the RESP version, and the highest database
 _MAX_IDLE = 64  # of each kind
 _IDLE_SECONDS = 30
+
+
+class Kind(NamedTuple):
+    address: str
+    protocol: int
+    database: int  # the highest
+    vet: bool = True
 
 
 class PrivateLinks:
     def __init__(self, router: Router) -> None:
         self._router = router
-        self._idle: dict[_Kind, list[Link]] = {}
-        self._lent: dict[Link, _Kind] = {}
+        self._idle: dict[Kind, list[Link]] = {}
+        self._lent: dict[Link, Kind] = {}
         self._patient: set[Link] = set()
         self._leaving: set[Link] = set()
         router.dialer.loop.every(0.1, self._check)
 
     async def take(self, address: str, protocol: int, selected: int) -> Link:
         """It may be in any of the databases that make up `selected`."""
-        kind = (address, protocol, self._router.layout.databases(selected)[-1])
-        idle = self._idle.get(kind, [])
-        while idle and idle[-1].closed:
-            idle.pop()
-        link = idle.pop() if idle else await self._router.dialer.open_link(*kind)
+        kind = self._kind(address, protocol, selected)
+        link = await self.find(kind)
         self._lent[link] = kind
         return link
 
     def adopt(self, link: Link, protocol: int, selected: int) -> None:
         """One that another worker had lent."""
-        self._lent[link] = (link.address, protocol, self._router.layout.databases(selected)[-1])
+        self._lent[link] = self._kind(link.address, protocol, selected)
 
     def be_patient(self, link: Link) -> None:
         """It is about to block, so silence is no fault."""
@@ -38,12 +43,25 @@ class PrivateLinks:
 
     def give_back(self, link: Link) -> None:
         """Close it first if it may still hold any state."""
-        idle = self._idle.setdefault(self._lent.pop(link), [])
         self._patient.discard(link)
+        self.keep(link, self._lent.pop(link))
+
+    async def find(self, kind: Kind) -> Link:
+        """An idle link or a new one, for a caller that looks after it by itself."""
+        idle = self._idle.get(kind, [])
+        while idle and idle[-1].closed:
+            idle.pop()
+        return idle.pop() if idle else await self._router.dialer.open_link(*kind)
+
+    def keep(self, link: Link, kind: Kind) -> None:
+        idle = self._idle.setdefault(kind, [])
         if link.is_waiting() or len(idle) >= _MAX_IDLE or link.address not in self._router.servers:
             link.close("was given up")
         if not link.closed:
             idle.append(link)
+
+    def _kind(self, address: str, protocol: int, selected: int) -> Kind:
+        return Kind(address, protocol, self._router.layout.databases(selected)[-1])
 
     def _check(self) -> None:
         dialer, servers = self._router.dialer, set(self._router.servers)
@@ -55,6 +73,6 @@ class PrivateLinks:
             if link.is_waiting() and link.progress_at < overdue:
                 link.close(f"did not answer within {dialer.timeout:g} s")
         stale = dialer.loop.now - _IDLE_SECONDS * SECOND
-        for (address, _, _), idle in self._idle.items():
-            while idle and (idle[0].progress_at < stale or address not in servers):
+        for kind, idle in self._idle.items():
+            while idle and (idle[0].progress_at < stale or kind.address not in servers):
                 idle.pop(0).close("was given up")

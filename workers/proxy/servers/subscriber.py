@@ -1,155 +1,143 @@
-"""A client's subscriptions, held on a link of its own to every master.
+"""A client's subscriptions, and the messages that it gets for them.
 
-So a message published on any master, by a script too, arrives exactly once, and each master's
-counts are those of the whole cluster.
+Changes go to the masters at once, without waiting for one another, and are confirmed in order. A
+subscription's messages come after its confirmation and before that of its end.
 """
 
 import logging
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 from core.keyspace_events import Event, named_database, read_event, with_database
-from core.resp import ReplyError, decode, encode, glob_escaped, is_error, pack
+from core.resp import ReplyError, decode, encode, glob_escaped
 from core.slots import is_reserved, key_slot
 from workers.proxy.clients.client import Client
 from workers.proxy.routing.router import Router
-from workers.proxy.runtime.tasks import Future, Task, all_of, any_of, sleep
+from workers.proxy.runtime.tasks import Future, Task, all_of, any_of
 from workers.proxy.servers.link import Link
+from workers.proxy.servers.private_links import PrivateLinks
+from workers.proxy.servers.subscriber_links import SubscriberLinks, Subscription
 
 log = logging.getLogger(__name__)
 
 MAX_UNREAD = 32 * 2**20  # Redis' own default for a subscriber
 _CONFIRM_SECONDS = 1.0
-_RETRY_SECONDS = 0.1
-_PING = pack("PING")
-
-
-class Subscription(NamedTuple):
-    kind: bytes  # b"" for a channel, b"p" for a pattern, b"s" for a shard channel
-    name: bytes
 
 
 class Subscriber:
-    def __init__(self, router: Router, client: Client) -> None:
-        self.subscriptions: dict[Subscription, Subscription] = {}  # each with the servers' form
-        self.fault = b""  # why a master could not be reached, the last time one could not
+    def __init__(self, router: Router, pool: PrivateLinks, client: Client) -> None:
+        self.subscriptions: dict[Subscription, Subscription] = {}  # confirmed; with servers' form
+        self.wanted: dict[Subscription, Subscription] = {}  # the same after the changes under way
+        self.changes = 0  # under way
+        self._needed: Counter[Subscription] = Counter()  # the servers' forms of `wanted`
+        self._coming: Counter[Subscription] = Counter()  # and of those yet to be confirmed
+        self.links = SubscriberLinks(router, pool, self._needed, self._on_push)
         self._router = router
         self._client = client
-        self._served: dict[Subscription, list[Subscription]] = {}  # the reverse
-        self.links: dict[str, Link] = {}
-        self._attempts: dict[str, Future[None]] = {}  # done once a master's first has ended
-        self._withheld: list[bytes] | None = None
-        self._withheld_size = 0
+        self._served: dict[Subscription, list[Subscription]] = {}  # `subscriptions` reversed
+        self._last_change: Future[None] | None = None
+        self._early: dict[str, deque[bytes]] = {}  # by master; the first awaits its confirmation
+        self._early_size = 0
         self._shards = 0
-        self._closed = False
 
-    def count(self, kind: bytes) -> int:
-        """As Redis reports it: shard channels apart, the other two together."""
-        return self._shards if kind == b"s" else len(self.subscriptions) - self._shards
+    def add(self, added: list[Subscription]) -> Future[None]:
+        """Done when it has been confirmed to the client."""
+        coming = Counter(map(self._want, added))
+        self._coming.update(coming)
+        told = self.links.tell_all(b"subscribe", list(coming))
 
-    async def add(self, wanted: list[Subscription]) -> None:
-        confirmations, fresh = [], []
-        for subscription in wanted:
-            if subscription not in self.subscriptions:
-                fresh.append(self._remember(subscription))
-            confirmations.append(
-                self.confirmation(subscription.kind, b"subscribe", subscription.name)
-            )
-        self._withheld = confirmations  # no message may overtake them
-        await self._tell_all(b"subscribe", fresh)
-        withheld, self._withheld, self._withheld_size = self._withheld, None, 0
-        if not self.links:
-            self._forget(wanted)
-            raise ReplyError(self.fault[1:-2].decode(errors="replace") or "ERR no master answers")
-        self._client.push(b"".join(withheld))
+        def confirm() -> None:
+            self._coming -= coming
+            if not self.links.by_address:
+                fault = self.links.fault[1:-2].decode(errors="replace")
+                raise ReplyError(fault or "ERR no master answers")
+            for ours in added:
+                self._remember(ours)
+                self._confirm(ours.kind, b"subscribe", ours.name)
 
-    async def remove(self, unwanted: list[Subscription]) -> None:
-        """Messages that the servers sent before they heard of this still arrive."""
-        leaving = set(unwanted)
-        theirs = {self.subscriptions[ours] for ours in leaving & self.subscriptions.keys()}
-        await self._tell_all(b"unsubscribe", [s for s in theirs if leaving >= set(self._served[s])])
-        for subscription in unwanted:
-            self._forget([subscription])
-            self._client.push(
-                self.confirmation(subscription.kind, b"unsubscribe", subscription.name)
-            )
+        return self._change(told, confirm)
 
-    def confirmation(self, kind: bytes, verb: bytes, name: bytes | None) -> bytes:
-        return push_frame([kind + verb, name, self.count(kind)], self._client.session.protocol)
+    def remove(self, kind: bytes, named: list[Subscription]) -> Future[None]:
+        """With none named, all of that kind. What the servers sent before still arrives."""
+        removed = named or [ours for ours in self.wanted if ours.kind == kind]
+        told = self.links.tell_all(b"unsubscribe", self._unwant(removed))
 
-    def attach(self) -> list[Future[None]]:
-        """Follow the routes. The futures are done when each master has been tried."""
-        for address in (*self._router.servers, *self.links):
-            if address not in self._attempts:
-                self._attempts[address] = Future()
-                Task(self._client.loop, self._stay_attached(address))
-        return list(self._attempts.values())
+        def confirm() -> None:
+            for ours in removed:
+                self._forget(ours)
+                self._confirm(kind, b"unsubscribe", ours.name)
+            if not removed:
+                self._confirm(kind, b"unsubscribe", None)
 
-    def close(self) -> None:
-        self._closed = True
-        for link in list(self.links.values()):
-            link.close("was given up")
+        return self._change(told, confirm)
 
     def adopt(self, subscriptions: list[Subscription], links: list[Link]) -> None:
         """Go on with the links on which another worker had subscribed."""
-        for subscription in subscriptions:
-            self._remember(subscription)
-        for link in links:
-            self._hear(link)
-        self.attach()
-
-    def _remember(self, ours: Subscription) -> Subscription:
-        theirs = self.subscriptions[ours] = self._servers_form(ours)
-        self._served.setdefault(theirs, []).append(ours)
-        self._shards += ours.kind == b"s"
-        return theirs
-
-    def _hear(self, link: Link) -> None:
-        link.on_push = lambda message: self._on_message(link.address, message)
-        self.links[link.address] = link
-
-    def _forget(self, subscriptions: Iterable[Subscription]) -> None:
         for ours in subscriptions:
-            if (theirs := self.subscriptions.pop(ours, None)) is not None:
-                self._shards -= ours.kind == b"s"
-                self._served[theirs].remove(ours)
-                if not self._served[theirs]:
-                    del self._served[theirs]
+            self._want(ours)
+            self._remember(ours)
+        for link in links:
+            self.links.adopt(link)
+        self.links.attach()
 
-    async def _tell_all(self, verb: bytes, subscriptions: list[Subscription]) -> None:
-        told = [_tell(link, verb, subscriptions) for link in self.links.values()]
-        await all_of(self._client.loop, [*told, *self.attach()], _CONFIRM_SECONDS)
-        if not self.links:
-            await all_of(self._client.loop, self.attach(), self._router.dialer.timeout)
+    def _change(self, told: list[Future[bytes]], confirm: Callable[[], None]) -> Future[None]:
+        loop, earlier = self._client.loop, self._last_change
+        answers: list[Future[Any]] = [*told, *self.links.attach()]
 
-    async def _stay_attached(self, address: str) -> None:
-        router, loop = self._router, self._client.loop
-        while (address in router.servers or address in self.links) and not self._closed:
+        async def finish() -> None:
+            await all_of(loop, answers, _CONFIRM_SECONDS)
+            if not self.links.by_address:
+                await all_of(loop, self.links.attach(), self._router.dialer.timeout)
+            if earlier is not None:
+                await any_of(loop, [earlier], None)
             try:
-                # Not vetted: a chosen master gets its subscribers before it is told.
-                link = self.links.get(address) or await router.dialer.open_link(
-                    address, 3, 0, vet=False
-                )
-                await self._listen(link)
-            except ReplyError as error:
-                self.fault = error.reply
-            self._attempts[address].resolve(None)
-            if address in router.servers:
-                await sleep(loop, _RETRY_SECONDS)
-        self._attempts.pop(address).resolve(None)
+                confirm()
+            finally:
+                self.changes -= 1
+                if not self.changes and len(self.wanted) > len(self.subscriptions):  # one failed
+                    failed = self.wanted.keys() - self.subscriptions.keys()
+                    self.links.tell_all(b"unsubscribe", self._unwant(failed))
+                for address in list(self._early):
+                    self._release_early(address)
 
-    async def _listen(self, link: Link) -> None:
-        address, loop = link.address, link.loop
-        self._hear(link)
-        confirmed = _tell(link, b"subscribe", self._served)
-        confirmed.callbacks.append(lambda: self._attempts[address].resolve(None))
-        while not (link.closed or self._closed) and address in self._router.servers:
-            await any_of(loop, [link.ended, self._router.next_routes], None)
-        if not self._closed:
-            # Take its last messages but no later ones: as a replica it repeats its successor's.
-            await any_of(loop, [_tell(link, b"unsubscribe", self._served)], 2 * _RETRY_SECONDS)
-        link.close("was given up")
-        del self.links[address]
+        self.changes += 1
+        self._last_change = Task(loop, finish())
+        return self._last_change
+
+    def _want(self, ours: Subscription) -> Subscription:
+        if ours not in self.wanted:
+            self.wanted[ours] = self._servers_form(ours)
+            self._needed[self.wanted[ours]] += 1
+        return self.wanted[ours]
+
+    def _unwant(self, subscriptions: Iterable[Subscription]) -> list[Subscription]:
+        """Returns the servers' forms that are no longer needed."""
+        needless = []
+        for theirs in filter(None, [self.wanted.pop(ours, None) for ours in subscriptions]):
+            self._needed[theirs] -= 1
+            if not self._needed[theirs]:
+                del self._needed[theirs]
+                needless.append(theirs)
+        return needless
+
+    def _remember(self, ours: Subscription) -> None:
+        if ours not in self.subscriptions:
+            theirs = self.subscriptions[ours] = self.wanted.get(ours) or self._servers_form(ours)
+            self._served.setdefault(theirs, []).append(ours)
+            self._shards += ours.kind == b"s"
+
+    def _forget(self, ours: Subscription) -> None:
+        if (theirs := self.subscriptions.pop(ours, None)) is not None:
+            self._shards -= ours.kind == b"s"
+            self._served[theirs].remove(ours)
+            if not self._served[theirs]:
+                del self._served[theirs]
+
+    def _confirm(self, kind: bytes, verb: bytes, name: bytes | None) -> None:
+        """Redis counts shard channels apart, and the other two kinds together."""
+        count = self._shards if kind == b"s" else len(self.subscriptions) - self._shards
+        self._client.push(push_frame([kind + verb, name, count], self._client.session.protocol))
 
     def _servers_form(self, ours: Subscription) -> Subscription:
         """Where each slot has a database, one database's events are those of all."""
@@ -160,16 +148,35 @@ class Subscriber:
         pattern = ours.name if ours.kind == b"p" else glob_escaped(ours.name)
         return Subscription(b"p", with_database(pattern, b"[0-9]*"))
 
-    def _on_message(self, address: str, frame: bytes) -> None:
+    def _on_push(self, address: str, frame: bytes) -> None:
+        client = self._client
+        if client.unsent + self._early_size > MAX_UNREAD:
+            log.warning("closing subscriber %d, which does not keep up", client.session.id)
+            client.close()
+        elif address in self._early or not self._deliver(address, frame):
+            self._early.setdefault(address, deque()).append(frame)
+            self._early_size += len(frame)
+
+    def _release_early(self, address: str) -> None:
+        frames = self._early[address]
+        while frames and self._deliver(address, frames[0]):
+            self._early_size -= len(frames.popleft())
+        if not frames:
+            del self._early[address]
+
+    def _deliver(self, address: str, frame: bytes) -> bool:
+        """False if the message must wait, as its subscription is yet to be confirmed."""
         verb, name, *rest = decode(frame)
         if not verb.endswith(b"message"):
-            return
+            return True
         theirs = Subscription(verb.removesuffix(b"message"), name)
+        if theirs not in self._served:
+            return theirs not in self._coming
         channel, payload = rest if theirs.kind == b"p" else (name, rest[0])
         event = read_event(channel, payload)
         if is_reserved(channel) or (event and self._is_own_doing(address, event)):
-            return
-        for ours in self._served.get(theirs, ()):
+            return True
+        for ours in self._served[theirs]:
             shown = channel
             if event and not self._router.layout.has_client_databases:
                 number = named_database(ours.name)
@@ -177,7 +184,8 @@ class Subscriber:
                 shown = with_database(channel, b"%d" % number)
             if ours.kind == b"p" or shown == ours.name:
                 words = [ours.kind + b"message", *[ours.name] * (ours.kind == b"p"), shown, payload]
-                self._deliver(push_frame(words, self._client.session.protocol))
+                self._client.push(push_frame(words, self._client.session.protocol))
+        return True
 
     def _is_own_doing(self, address: str, event: Event) -> bool:
         """Whether an event comes from the proxy's moving of keys, and not from a command."""
@@ -190,35 +198,25 @@ class Subscriber:
             return address == slot.source
         return event.name == b"restore" and bool(slot.source)
 
-    def _deliver(self, frame: bytes) -> None:
-        client = self._client
-        if client.unsent + self._withheld_size > MAX_UNREAD:
-            log.warning("closing subscriber %d, which does not keep up", client.session.id)
-            client.close()
-        elif self._withheld is None:
-            client.push(frame)
-        else:
-            self._withheld.append(frame)
-            self._withheld_size += len(frame)
-
 
 class Subscribers:
-    def __init__(self, router: Router) -> None:
+    def __init__(self, router: Router, pool: PrivateLinks) -> None:
         self._router = router
+        self._pool = pool
         self._all: set[Subscriber] = set()
 
     def create(self, client: Client) -> Subscriber:
-        subscriber = Subscriber(self._router, client)
+        subscriber = Subscriber(self._router, self._pool, client)
         self._all.add(subscriber)
         return subscriber
 
     def remove(self, subscriber: Subscriber) -> None:
         self._all.discard(subscriber)
-        subscriber.close()
+        subscriber.links.close()
 
     def realign(self) -> Future[None]:
         """Done when every subscriber is on every master, so that publishing there may begin."""
-        attempts = [attempt for subscriber in self._all for attempt in subscriber.attach()]
+        attempts = [attempt for each in self._all for attempt in each.links.attach()]
         loop = self._router.dialer.loop
         return Task(loop, all_of(loop, attempts, _CONFIRM_SECONDS))
 
@@ -226,17 +224,3 @@ class Subscribers:
 def push_frame(words: Sequence[object], protocol: int) -> bytes:
     frame = encode(words, protocol)
     return b">" + frame[1:] if protocol == 3 else frame
-
-
-def _tell(link: Link, verb: bytes, subscriptions: Iterable[Subscription]) -> Future[bytes]:
-    """These commands answer by pushes only, so a PING marks their end."""
-    for kind, name in subscriptions:
-        link.write(pack(kind + verb, name))
-    marked = link.ask(_PING)
-
-    def judge() -> None:
-        if is_error(marked.result()):
-            link.close("refused to subscribe")
-
-    marked.callbacks.append(judge)
-    return marked

@@ -1,0 +1,132 @@
+"""Commits a transaction: in one step within a group, and share by share over several.
+
+A share that has run cannot be taken back. So all are queued first, and the WATCH is settled before
+the first one runs, or by the same step.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import AsyncExitStack
+
+from core.command import Route
+from core.resp import ReplyError, checked, decode, is_error, is_null, pack
+from workers.proxy.commands.batches import (
+    Batch,
+    NotRun,
+    WatchFailed,
+    execute_all,
+    open_batches,
+    queue_all,
+    replies_to,
+    sources_first,
+)
+from workers.proxy.commands.call import Call
+from workers.proxy.commands.claims import claim_for
+from workers.proxy.commands.locks import Key, fail_watch_if_locked, has_rivals, locked
+from workers.proxy.commands.plans import Plan, written_keys
+from workers.proxy.commands.watches import Watches
+
+# A consumer that gets the element goes on at once to read what it refers to.
+_FEEDS_A_QUEUE = {"lpush", "rpush", "lpushx", "rpushx", "lmove", "rpoplpush", "xadd"}
+
+
+class Commit:
+    def __init__(self, exec_call: Call, calls: Sequence[Call], watches: Watches | None) -> None:
+        """`calls` are those that run on servers."""
+        self._call = exec_call
+        self._calls = calls
+        self._links = watches.links if watches else {}
+        self._watched = {a: set(keys) for a, keys in watches.keys.items()} if watches else {}
+
+    async def run(self, plans: Sequence[Plan]) -> list[bytes]:
+        """Each plan's reply."""
+        async with open_batches(self._call, plans, self._links) as batches:
+            if len(batches) == 1:
+                await self._run_within_group(batches[0])
+            elif batches:
+                await self._run_across_groups(batches)
+        return replies_to(plans, batches)
+
+    async def _run_within_group(self, batch: Batch) -> None:
+        if self._watched and has_rivals(self._call.proxy):
+            fail_watch_if_locked(batch.link, self._watched[batch.server])
+        await batch.run_alone()
+
+    async def _run_across_groups(self, batches: list[Batch]) -> None:
+        waves = self._waves(batches)
+        async with AsyncExitStack() as stack:
+            deciding = await self._prepare_watches([b for wave in waves for b in wave], stack)
+            await queue_all(batches)
+            if deciding:
+                await execute_all([deciding])
+                if is_null(checked(deciding.outcome)):
+                    raise WatchFailed
+            overtaken = []
+            for wave in waves:
+                await execute_all([batch for batch in wave if not batch.outcome])
+                for batch in wave:
+                    if is_null(batch.outcome):  # half a transaction would be worse
+                        overtaken.append(batch)
+                        await batch.run_alone()
+        if overtaken:
+            raise ReplyError(
+                "ERR the transaction ran, but a watched key in another group changed while it"
+                " committed; give the watched keys one hash tag to rule this out"
+            )
+
+    async def _prepare_watches(self, batches: list[Batch], stack: AsyncExitStack) -> Batch | None:
+        """Returns the share that must run first, as its EXEC decides for all.
+
+        A key that is only watched counts as of now. One that the transaction also uses stays
+        watched until its share runs.
+        """
+        if not self._watched:
+            return None
+        used, written = self._footprint()
+        try:
+            await stack.enter_async_context(locked(self._call.proxy, self._watched, written))
+        except ReplyError as error:
+            raise NotRun(str(error)) from None
+        watching = [batch for batch in batches if batch.server in self._watched]
+        using = [batch for batch in watching if self._watched[batch.server] & used[batch.server]]
+        deciding = using[0] if using else None
+        for batch in watching:
+            if batch is not deciding:
+                await _require_unchanged(batch, self._watched[batch.server])
+            if batch not in using:
+                batch.link.ask(pack("UNWATCH"))
+        return deciding
+
+    def _footprint(self) -> tuple[dict[str, set[Key]], dict[str, set[Key]]]:
+        """By server, the keys that the commands may use, and those that they may write."""
+        used: dict[str, set[Key]] = defaultdict(set)
+        written: dict[str, set[Key]] = defaultdict(set)
+        for call in self._calls:
+            for found, keys in ((used, call.key_names()), (written, written_keys(call))):
+                for key in keys:
+                    server, database = call.place(key)
+                    found[server].add((database, key))
+            claim = claim_for(call)
+            if call.command.route is Route.ALL or claim.reaches_further or claim.selected[1:]:
+                for server, watched in self._watched.items():
+                    used[server] |= watched
+        return used, written
+
+    def _waves(self, batches: list[Batch]) -> list[list[Batch]]:
+        """The shares of a wave run at the same time."""
+        if any(call.command.route is Route.ALL for call in self._calls):
+            _, later = sources_first(self._call, [batch.server for batch in batches])
+        else:
+            feeding = (call for call in self._calls if call.command.name in _FEEDS_A_QUEUE)
+            later = {call.place(call.args[1])[0] for call in feeding}
+        return [[b for b in batches if (b.server in later) == is_late] for is_late in (False, True)]
+
+
+async def _require_unchanged(batch: Batch, keys: set[Key]) -> None:
+    """Without using up the WATCH. Reading a key makes its expiry count."""
+    for database, key in keys:
+        batch.link.ask(pack("SELECT", database))
+        batch.link.ask(pack("EXISTS", key))
+    report = await batch.link.ask(pack("CLIENT", "INFO"))
+    if is_error(report) or b"d" in decode(report).partition(b" flags=")[2].split()[0]:
+        raise WatchFailed
