@@ -5,6 +5,7 @@ import re
 from core.address import peer_address
 from workers.control.errors import Refused
 
+MOST_KEYS_A_SECOND = 10**9
 _OPTION = re.compile(r"\[(--[a-z-]+)( [A-Z]+)?\]")
 
 
@@ -41,6 +42,10 @@ class Words:
         if not (re.fullmatch("[0-9]{1,18}", word) and least <= int(word) <= most):
             raise self.misuse(f"{word!r} is not a number from {least} to {most}")
         return int(word)
+
+    def rate(self, default: int = 0) -> int:
+        """Keys a second, from `--rate`; 0 is no limit."""
+        return self.number(self.option("--rate", str(default)), 0, MOST_KEYS_A_SECOND)
 
     def address(self, word: str) -> str:
         try:

@@ -66,7 +66,7 @@ def _size(entry: Entry) -> int:
 
 def _seconds(entry: Entry) -> float:
     text = entry.text().strip()
-    match = re.fullmatch(r"([0-9]+\.?[0-9]*|\.[0-9]+)\s*(s|ms)?", text)
+    match = re.fullmatch(r"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e-[0-9]{1,2})?)\s*(s|ms)?", text)
     if match is None:
         raise ValueError(f"{text!r} is not a time; write seconds, as in 5, 0.5 or 500ms")
     seconds = float(match[1]) / (1000 if match[2] == "ms" else 1)

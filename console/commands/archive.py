@@ -5,7 +5,6 @@ from pathlib import Path
 
 import msgspec
 
-from console.commands.moves import MOST_KEYS_A_SECOND
 from console.result import Meter, Result, aligned
 from console.table import Operator, command
 from console.words import Words
@@ -13,10 +12,10 @@ from workers.control.data import restore as restoring
 from workers.control.data.analysis import Analysis, analyze
 from workers.control.data.archive import opened, read_manifest
 from workers.control.data.backup import back_up
-from workers.control.data.pace import Pace, Show
 from workers.control.data.sides import Side, nearest_copy, settled
+from workers.control.pace import Pace, Show
 
-_ANALYSIS_RATE = "50000"
+_ANALYSIS_RATE = 50_000
 _SHOWN_PREFIXES = 50
 
 
@@ -33,7 +32,7 @@ async def analyze_(operator: Operator, words: Words) -> Result:
         if leader.last_analysis is None:
             return Result({"time": None}, ["There is no analysis yet; say `analyze`"])
         return _present(leader.last_analysis)
-    pace = Pace(words.number(words.option("--rate", _ANALYSIS_RATE), 0, MOST_KEYS_A_SECOND))
+    pace = Pace(words.rate(_ANALYSIS_RATE))
     topology, analysis = settled(cluster), Analysis()
     with Side(topology, lambda master: cluster.connect(nearest_copy(cluster, master))) as side:
         total = await side.size()
@@ -76,7 +75,7 @@ async def backup(operator: Operator, words: Words) -> Result:
 @command("restore DIR [--overwrite] [--rate KEYS]", "Load a backup into this cluster", changes=True)
 async def restore(operator: Operator, words: Words) -> Result:
     folder = Path(words.take(1)[0]).absolute()
-    rate = words.number(words.option("--rate", "0"), 0, MOST_KEYS_A_SECOND)
+    rate = words.rate()
     loading = restoring.restore(
         operator.cluster, folder, words.flag("--overwrite"), rate, operator.who, _shower(operator)
     )

@@ -2,9 +2,7 @@
 
 import time
 
-import msgspec
-
-from console.commands.moves import MOST_KEYS_A_SECOND, STALL_SECONDS
+from console.commands.moves import STALL_SECONDS
 from console.result import Meter, Result
 from console.table import Operator, command
 from console.words import Words
@@ -12,6 +10,7 @@ from core.report import ProxyReport, shown
 from workers.control.data import mirroring
 from workers.control.data.compare import DEPTHS, MAX_LISTED, Comparison
 from workers.control.errors import Refused
+from workers.control.reports import ask
 
 _COUNTS = ("written", "failed", "dropped")
 
@@ -49,8 +48,7 @@ async def mirror_status(operator: Operator, words: Words) -> Result:
 async def backfill(operator: Operator, words: Words) -> Result:
     words.take(0)
     leader = operator.leader
-    default_rate = str(leader.cluster.settings.migrate_rate)
-    rate = words.number(words.option("--rate", default_rate), 0, MOST_KEYS_A_SECOND)
+    rate = words.rate(leader.cluster.settings.migrate_rate)
     progress = await leader.backfiller.start(rate, operator.who)
     if words.flag("--detach"):
         return Result({"state": "running"}, ["Started; see `backfill status`"])
@@ -99,7 +97,7 @@ async def compare(operator: Operator, words: Words) -> Result:
     depth = next(iter(words.take(0, 1)), "value").lower()
     if depth not in DEPTHS:
         raise words.misuse(f"{depth!r} is not one of {', '.join(DEPTHS)}")
-    rate = words.number(words.option("--rate", "0"), 0, MOST_KEYS_A_SECOND)
+    rate = words.rate()
     repair = words.flag("--repair")
     outcome = await Comparison(operator.cluster, depth, repair, rate).run(
         words.flag("--force"), lambda label, fraction: operator.show(Meter(label, fraction))
@@ -124,8 +122,7 @@ async def compare(operator: Operator, words: Words) -> Result:
 
 async def _describe(operator: Operator) -> Result:
     cluster = operator.cluster
-    answers = await cluster.proxies.ask_all("report", None, 1)
-    reports = [msgspec.convert(answer, ProxyReport) for answer in answers.values() if answer]
+    reports = (await ask(cluster.proxies, "report", ProxyReport)).values()
     counts = {n: int(sum(r.counters.get(f"mirror_{n}", 0) for r in reports)) for n in _COUNTS}
     queued = int(sum(report.gauges.get("mirror_queue_bytes", 0) for report in reports))
     mirror = cluster.state.topology.mirror

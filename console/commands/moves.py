@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from console.result import Meter, Result
 from console.table import Operator, command
-from console.words import Words
+from console.words import MOST_KEYS_A_SECOND, Words
 from core.plans import Transfer, before_moves, drained, rebalanced, transfers
 from core.slots import SLOT_COUNT
 from core.topology import Ranges, assigned, describe_slots, spans
@@ -15,7 +15,6 @@ from workers.control.errors import Refused
 from workers.control.progress import Progress
 
 _OPTIONS = "[--rate KEYS] [--detach] [--dry-run]"
-MOST_KEYS_A_SECOND = 10**9
 STALL_SECONDS = 30
 
 
@@ -124,8 +123,7 @@ def _present(operator: Operator) -> Ranges:
 
 async def _move_to(operator: Operator, words: Words, goal: Ranges, what: str) -> Result:
     leader, plan = operator.leader, transfers(_present(operator), goal)
-    default_rate = str(leader.cluster.settings.migrate_rate)
-    limit = words.number(words.option("--rate", default_rate), 0, MOST_KEYS_A_SECOND)
+    limit = words.rate(leader.cluster.settings.migrate_rate)
     data = {"moves": [_describe(transfer) for transfer in plan]}
     if not plan:
         return Result({**data, "state": "done"}, ["Nothing to move"])

@@ -138,6 +138,7 @@ def test_every_setting_is_documented(kind):
         ("max_value_size: 2 MB", 2 * 2**20),
         ("backend_timeout: '0.5'", 0.5),
         ("backend_timeout: 250ms", 0.25),
+        ("backend_timeout: 1.0e-05", 0.00001),
         ("layout: Flat", Layout.FLAT),
         ("addr: :9601", "0.0.0.0:9601"),
         ("addr: '[::1]:9601'", "[::1]:9601"),

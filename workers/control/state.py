@@ -6,6 +6,7 @@ from enum import StrEnum
 import msgspec
 from msgspec.structs import replace
 
+from core.formats import decode_format
 from core.topology import Ranges, Topology, covering, renamed, servers_of
 
 FORMAT = 1
@@ -136,10 +137,6 @@ class State(msgspec.Struct, frozen=True, kw_only=True):
         return replace(self, groups=groups, topology=topology, revision=previous.revision + 1)
 
 
-class _Header(msgspec.Struct):
-    format: int
-
-
 def encode_state(state: State) -> bytes:
     return msgspec.json.encode(state)
 
@@ -147,12 +144,9 @@ def encode_state(state: State) -> bytes:
 def decode_state(data: bytes) -> State:
     """Raises ValueError with the cause."""
     try:
-        found = msgspec.json.decode(data, type=_Header).format
-        if found != FORMAT:
-            raise ValueError(f"it has format {found}, and this release reads format {FORMAT}")
-        state = msgspec.json.decode(data, type=State)
-    except msgspec.DecodeError as error:
-        raise ValueError(f"it is damaged: {error}") from None
+        state = decode_format(data, State, FORMAT)
+    except ValueError as error:
+        raise ValueError(f"it {error}") from None
     try:
         return state.with_ranges(covering(state.topology.ranges))
     except ValueError as error:

@@ -1,8 +1,8 @@
 """Moves every key of a transfer's slots from the source to the target, batch by batch."""
 
 import asyncio
-import time
 from collections import Counter, deque
+from collections.abc import Sequence
 from contextlib import aclosing
 from typing import Self
 
@@ -11,6 +11,7 @@ from core.plans import Transfer
 from workers.control.cluster import Cluster
 from workers.control.errors import Refused
 from workers.control.keyscan import Page, occupied, pages, read_ahead
+from workers.control.pace import Pace
 from workers.control.progress import Progress, slot_line
 from workers.control.servers import Server
 from workers.control.state import Group
@@ -35,7 +36,7 @@ class Sweep:
             cluster.servers.connect(transfer.source, _BATCH_SECONDS) for _ in range(1 + _MOVERS)
         )
         self._target = cluster.servers.connect(transfer.target, _BATCH_SECONDS)
-        self._due = time.monotonic()  # of the next batch, under a rate limit
+        self._pace = Pace(0)
 
     def __enter__(self) -> Self:
         return self
@@ -76,18 +77,14 @@ class Sweep:
         await self._key_move(self._source).settle()
 
     async def _move(self, page: Page) -> None:
-        keys = page.keys
-        self._progress.advance(page.scanned - len(keys), 0)
-        while True:  # also for a page without keys, so that a pause stops the scan
-            size = self._batch_size(len(keys))
-            batch, keys = keys[:size], keys[size:]
-            await self._pace(len(batch))
+        self._progress.advance(page.scanned - len(page.keys), 0)
+        await self._heed_operator()  # also for a page without keys, so that a pause stops the scan
+        async for batch in self._pace.portions(page.keys):
+            await self._heed_operator()
             await self._move_batch(page.database, batch)
             self._progress.advance(len(batch), len(batch))
-            if not keys:
-                return
 
-    async def _move_batch(self, database: int, keys: list[bytes]) -> None:
+    async def _move_batch(self, database: int, keys: Sequence[bytes]) -> None:
         async with self._cluster.moving_keys:
             self._require_same_plan()
             moves = [self._key_move(mover) for mover in self._movers]
@@ -103,18 +100,12 @@ class Sweep:
         for server in (self._source, *self._movers, self._target):
             server.timeout = _BATCH_SECONDS + seconds
 
-    async def _pace(self, keys: int) -> None:
-        while (job := self._cluster.state.job) and (
-            job.paused or (job.rate and time.monotonic() < self._due)
-        ):
-            self._require_same_plan()
+    async def _heed_operator(self) -> None:
+        self._require_same_plan()
+        while (job := self._cluster.state.job) and job.paused:
             await asyncio.sleep(0.02)
-        if job and job.rate:
-            self._due = max(self._due, time.monotonic() - 0.1) + keys / job.rate
-
-    def _batch_size(self, left: int) -> int:
-        rate = self._cluster.state.job.rate if self._cluster.state.job else 0
-        return max(rate // 10, 1) if rate else left
+            self._require_same_plan()
+        self._pace.rate = job.rate if job else 0
 
     def _require_same_plan(self) -> None:
         state = self._cluster.state
@@ -132,7 +123,7 @@ class Sweep:
 
         def on_long(seconds: float) -> None:
             cluster.monitor.excuse([source, target], seconds)
-            self._be_patient(seconds)
+            self._be_patient(max(seconds, mover.timeout - _BATCH_SECONDS))
 
         replicas = len(cluster.state.topology.replicas.get(target, ()))
         password, user = cluster.servers.password, cluster.state.topology.login(source, target)

@@ -8,9 +8,9 @@ from collections.abc import Callable
 import msgspec
 
 from core.report import shown
-from workers.control.data.pace import Pace
 from workers.control.data.sides import Key, Side
 from workers.control.data.values import Value
+from workers.control.pace import Pace
 
 _LARGEST = 100
 _MAX_PREFIXES = 2000

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import msgspec
 
+from core.formats import decode_format
 from core.layout import Layout
 from core.resp import ReplyError
 from core.slots import SLOT_COUNT
@@ -48,25 +49,18 @@ class Manifest(msgspec.Struct, kw_only=True):
         return sum(count for snapshot in self.snapshots for count in snapshot.keys.values())
 
 
-class _Header(msgspec.Struct):
-    format: int
-
-
 async def read_manifest(folder: Path) -> Manifest:
     """After checking every file against it."""
     try:
-        data = (folder / MANIFEST).read_bytes()
-        if (found := msgspec.json.decode(data, type=_Header).format) != FORMAT:
-            raise Refused(f"{folder} has format {found}, and this release reads format {FORMAT}")
-        manifest = msgspec.json.decode(data, type=Manifest)
+        manifest = decode_format((folder / MANIFEST).read_bytes(), Manifest, FORMAT)
         for snapshot in manifest.snapshots:
             path = folder / Path(snapshot.file).name
             if await asyncio.to_thread(_checksum, path) != snapshot.sha256:
                 raise Refused(f"{path} is damaged: its checksum is not the manifest's")
     except OSError as error:
         raise Refused(f"not a whole backup: {error.filename}: {error.strerror}") from None
-    except msgspec.DecodeError as error:
-        raise Refused(f"{folder / MANIFEST} is damaged: {error}") from None
+    except ValueError as error:
+        raise Refused(f"{folder / MANIFEST} {error}") from None
     if {s.master for s in manifest.snapshots} != {span.master for span in manifest.ranges}:
         raise Refused(f"{folder / MANIFEST} is damaged: it lacks a group's file")
     firsts = [span.first for span in manifest.ranges]

@@ -10,9 +10,9 @@ from msgspec.structs import replace
 from core.resp import ReplyError
 from core.topology import Topology
 from workers.control.cluster import Cluster
-from workers.control.data.pace import Pace
 from workers.control.data.sides import Side, settled
 from workers.control.errors import Refused
+from workers.control.pace import Pace
 from workers.control.progress import Progress
 from workers.control.state import Backfill, State
 from workers.control.stores.base import SELF

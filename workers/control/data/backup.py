@@ -12,9 +12,9 @@ import msgspec
 from core.resp import pack, parse_keyspace
 from workers.control.cluster import Cluster
 from workers.control.data.archive import MANIFEST, Manifest, Snapshot
-from workers.control.data.pace import Show
 from workers.control.data.sides import nearest_copy, settled
 from workers.control.errors import Refused
+from workers.control.pace import Show
 from workers.control.promotion import catch_up
 from workers.control.rollout import Say
 from workers.durable import write_durably

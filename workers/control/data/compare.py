@@ -14,10 +14,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from workers.control.cluster import Cluster
-from workers.control.data.pace import Pace, Show
 from workers.control.data.sides import Key, Side, settled
 from workers.control.data.values import BATCH_WEIGHT, Depth, Value, essence
 from workers.control.errors import Refused
+from workers.control.pace import Pace, Show
 
 log = logging.getLogger(__name__)
 

@@ -5,10 +5,10 @@ from pathlib import Path
 from core.report import shown
 from workers.control.cluster import Cluster
 from workers.control.data.archive import Manifest, opened, read_manifest
-from workers.control.data.pace import Pace, Show
 from workers.control.data.sides import Side, settled
 from workers.control.errors import Refused
 from workers.control.identity import count_databases, require_databases
+from workers.control.pace import Pace, Show
 
 
 async def restore(

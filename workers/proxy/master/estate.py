@@ -8,6 +8,7 @@ from typing import NoReturn
 import msgspec
 
 from core.control import Routes
+from core.formats import decode_format
 from core.settings import ProxySettings
 from workers.errors import StartupError
 from workers.proxy.master.books import Books
@@ -49,18 +50,15 @@ class Estate(msgspec.Struct, kw_only=True):
         return [self.board, *self.listeners, *self.tls_listeners, *scraping, *channels]
 
 
-class _Header(msgspec.Struct):
-    format: int
-
-
 def inherit() -> Estate | None:
     if _VARIABLE not in os.environ:
         return None
     with open(int(os.environ.pop(_VARIABLE)), "rb") as file:
         data = file.read()
-    if (found := msgspec.json.decode(data, type=_Header).format) != FORMAT:
-        raise StartupError(f"cannot take over from a release with format {found}; restart instead")
-    estate = msgspec.json.decode(data, type=Estate)
+    try:
+        estate = decode_format(data, Estate, FORMAT)
+    except ValueError as error:
+        raise StartupError(f"the running release's state {error}; restart instead") from None
     for descriptor in () if estate.is_trial else estate.descriptors:
         os.set_inheritable(descriptor, False)
     return estate

@@ -11,15 +11,14 @@ Show = Callable[[str, float], None]  # gets a label, and the fraction that is do
 
 class Pace:
     def __init__(self, rate: int) -> None:
-        """A rate of 0 is no limit."""
-        self._rate = rate
+        self.rate = rate  # 0 is no limit; it may be changed between portions
         self._due = time.monotonic()
 
     async def portions(self, keys: Sequence[T]) -> AsyncIterator[Sequence[T]]:
-        size = max(self._rate // 10 if self._rate else len(keys), 1)
-        for start in range(0, len(keys), size):
-            portion = keys[start : start + size]
-            if self._rate:
+        while keys:
+            size = max(self.rate // 10, 1) if self.rate else len(keys)
+            portion, keys = keys[:size], keys[size:]
+            if rate := self.rate:
                 await asyncio.sleep(self._due - time.monotonic())
-                self._due = max(self._due, time.monotonic() - 0.1) + len(portion) / self._rate
+                self._due = max(self._due, time.monotonic() - 0.1) + len(portion) / rate
             yield portion
