@@ -25,22 +25,26 @@ FENCE_PREFIX = RESERVED_PREFIX + b"fence:"
 # WAIT covers only the writes of its own connection. This is one that changes no key.
 EMPTY_WRITE = ("PUBLISH", RESERVED_PREFIX + b"mark", "")
 _BATCH_BYTES = 2 * 2**20
+_SAMPLES = 100_000  # a key with more elements is big in any case
 _TIMEOUT_SECONDS = 1.0
 _SLOWEST_BYTES_PER_SECOND = 10 * 2**20
-_ROUNDS_WITHOUT_PROGRESS = 4
+_ROUNDS_WITHOUT_PROGRESS = 5
 _SLOW_LOG_CUT = 128  # a server's slow log keeps this much of an argument
 _MIGRATE_STEPS = {"NULL", "auth", "select", "restore"}
 
 _COPY = """
-local fence, token, db, host, port, password, timeout, budget, user = unpack(ARGV, 1, 9)
+local fence, token, db, host, port, password, timeout, budget, samples, user =
+  unpack(ARGV, 1, 10)
 local keys, bytes, seen = {}, 0, 0
 -- Even for keys that are gone: one that has expired here may still arrive there.
 redis.call('select', 0)
 if redis.call('exists', fence) == 1 then return {'fenced', 0, 0} end
 redis.call('select', db)
-for at = 10, #ARGV do
+for at = 11, #ARGV do
   local size = redis.call('memory', 'usage', ARGV[at])
   if size then
+    -- By default it samples five elements, which is exact only for the smallest values.
+    if size > 256 then size = redis.call('memory', 'usage', ARGV[at], 'samples', samples) end
     if bytes + size > tonumber(budget) then
       if #keys == 0 then return {'big', seen, size} end
       break
@@ -129,7 +133,9 @@ class KeyMove:
             done += seen
             stuck = 0 if seen else stuck + 1
             if outcome == b"failed":
-                raise ReplyError(f"ERR cannot copy to {self.target_address}: {text(detail)}")
+                hint = f"; the big key {text(batch[0][:64])!r} may be over its proto-max-bulk-len"
+                hint *= budget > _BATCH_BYTES and b"IOERR" in detail
+                raise ReplyError(f"ERR cannot copy to {self.target_address}: {text(detail)}{hint}")
             if outcome == b"fenced":
                 await self.settle()
             elif outcome == b"big":
@@ -137,7 +143,7 @@ class KeyMove:
             else:
                 budget = _BATCH_BYTES
                 copied = batch[:seen] if detail is None else detail
-                moved += await self._drop_originals(database, copied)
+                moved += await self.drop_originals(database, copied)
         return moved
 
     async def settle(self) -> None:
@@ -159,17 +165,20 @@ class KeyMove:
         return FENCE_PREFIX + self.target_address.encode()
 
     async def _copy(self, database: int, keys: list[bytes], budget: int) -> Any:
-        seconds = _TIMEOUT_SECONDS
+        seconds, samples = _TIMEOUT_SECONDS, _SAMPLES
         if budget > _BATCH_BYTES:
+            samples = 0  # all, now that the server's silence is excused
             seconds += budget / _SLOWEST_BYTES_PER_SECOND
             self.on_long(2 * seconds)
         return await self.source(
             *("EVAL", _COPY, 0, self._fence, os.urandom(8).hex(), database),
             *split_address(self.target_address),
-            *(" " * _SLOW_LOG_CUT + self.password, int(seconds * 1000), budget, self.user, *keys),
+            *(" " * _SLOW_LOG_CUT + self.password, int(seconds * 1000), budget, samples),
+            *(self.user, *keys),
         )
 
-    async def _drop_originals(self, database: int, keys: list[bytes]) -> int:
+    async def drop_originals(self, database: int, keys: Sequence[bytes]) -> int:
+        """Of keys that the target is known to have."""
         if not keys:
             return 0
         await await_replicas(self.target, self.target_address, self.target_replicas)

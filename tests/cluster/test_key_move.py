@@ -118,6 +118,15 @@ def test_batches_are_bounded_by_bytes_and_a_big_key_is_announced(source, target)
     assert len(target.stored()) == 13
 
 
+@pytest.mark.parametrize("small_fields", [5000, 150_000])
+def test_a_key_is_weighed_whole_though_its_elements_are_uneven(source, target, small_fields):
+    client, stalls = source.connect(), []
+    client.value("HSET", "uneven", *(word for n in range(small_fields) for word in (n, "v")))
+    client.value("HSET", "uneven", "heavy", "x" * 40 * 2**20)
+    assert move(source, target, [b"uneven"], stalls.append) == 1
+    assert max(stalls) > 8
+
+
 def test_the_password_stays_out_of_the_slow_log(source, target):
     source.value("CONFIG", "SET", "slowlog-log-slower-than", 0)
     source.value("SET", "k", 1)

@@ -6,7 +6,7 @@ import signal
 
 import pytest
 
-from tests.support import processes
+from tests.support import processes, resp
 from tests.support.checker import Checker
 from tests.support.config_server import Refused
 from tests.support.waiting import wait_until
@@ -174,3 +174,46 @@ def test_the_target_fills_up(lab, layout, way_out):
         else:
             target.value("CONFIG", "SET", "maxmemory", 0)
             assert_moved_intact(cluster, checker)
+
+
+@pytest.mark.both_layouts
+def test_cancel_works_when_a_full_target_took_part_of_a_batch(lab, layout):
+    cluster = lab.start_steered(layout, groups=1, spares=1)
+    (source,), (target,), client = cluster.servers, cluster.spares, cluster.proxy.connect()
+    keys = client.fill(2000, prefix="{one slot}", value="x" * 1000)
+    cluster.begin_paused_move(0, 1023, target)
+    database, double = min(source.stored())
+    with source.connect() as direct, target.connect() as other:
+        dump = resp.decode(direct.pipeline([("SELECT", database), ("DUMP", double)])[1])
+        other.pipeline([("SELECT", database), ("RESTORE", double, 0, dump)])
+    target.value("CONFIG", "SET", "maxmemory", 1)
+    cluster.ctl("migrate cancel")
+    assert target.stored() == set()
+    assert client.value("MGET", *keys) == [b"x" * 1000] * len(keys)
+
+
+def test_a_target_that_evicts_is_reported(lab):
+    cluster = lab.start_steered("flat", groups=1, spares=1)
+    (target,) = cluster.spares
+    cluster.proxy.connect().fill(10_000, value="x" * 1000)
+    cluster.begin_paused_move(0, 1023, target)
+    limit = int(target.info()["used_memory"]) + 4 * 2**20
+    target.value("CONFIG", "SET", "maxmemory-policy", "allkeys-random")
+    target.value("CONFIG", "SET", "maxmemory", limit)
+    cluster.ctl("migrate resume")
+    cluster.wait_for_migration()
+    evicted = 10_000 - target.value("DBSIZE")
+    assert f"evicted {evicted} keys" in str(cluster.config.history("trouble"))
+
+
+def test_a_low_rate_does_not_outlast_its_setting(lab):
+    cluster = lab.start_steered("flat", groups=1, spares=1)
+    cluster.proxy.connect().fill(5000)
+    cluster.begin_paused_move(0, 1023, cluster.spares[0])
+    cluster.ctl("migrate rate 1")
+    before = cluster.ctl("migrate status")["keys_moved"]
+    cluster.ctl("migrate resume")
+    wait_until(lambda: cluster.ctl("migrate status")["keys_moved"] > before + 1, "it goes on")
+    assert cluster.ctl("migrate status")["keys_moved"] < 200
+    cluster.ctl("migrate rate 50000")
+    cluster.wait_for_migration()

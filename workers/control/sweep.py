@@ -15,6 +15,7 @@ from workers.control.pace import Pace
 from workers.control.progress import Progress, slot_line
 from workers.control.servers import Server
 from workers.control.state import Group
+from workers.control.stores.base import SELF
 
 _BATCH_SECONDS = 10.0
 _MOVERS = 2  # so that the source has a batch to work on while the other is being prepared
@@ -50,6 +51,7 @@ class Sweep:
         transfer, progress = self._transfer, self._progress
         run_id = await self._trusted_run_id(self._source)
         await self._trusted_run_id(self._target)
+        evicted = await self._evictions()
         sizes = await occupied(self._source, self._layout, transfer.slots)
         progress.begin(transfer, sum(sizes.values()))
         moved: Counter[int] = Counter()
@@ -67,11 +69,20 @@ class Sweep:
         await self._close_source(run_id)
         for slot in unreported:
             progress.say(slot_line(slot, moved[slot]))
+        if (evicted := await self._evictions() - evicted) > 0:
+            text = (
+                f"{transfer.target} ran out of memory during the move, and evicted {evicted} keys"
+            )
+            await self._cluster.note(SELF, "trouble", text)
+            progress.say(f"Migrate warning: {text}")
 
     async def drop_doubles(self) -> None:
         """Before the direction turns: leave each key on one side only, so that none is outdated."""
         async for page in pages(self._target, self._layout, self._transfer.slots):
-            await self._move_batch(page.database, page.keys)
+            async with self._cluster.moving_keys:
+                self._require_same_plan()
+                # Without copying them again, which a full target would refuse.
+                await self._key_move(self._source).drop_originals(page.database, page.keys)
 
     async def settle(self) -> None:
         await self._key_move(self._source).settle()
@@ -133,6 +144,9 @@ class Sweep:
         if master not in self._cluster.state.groups:
             raise Replan  # a failover has renamed it
         return self._cluster.state.groups[master]
+
+    async def _evictions(self) -> int:
+        return int((await self._target.info("stats"))["evicted_keys"])
 
     async def _trusted_run_id(self, server: Server) -> str:
         info, group = await server.info(), self._group(server.address)
