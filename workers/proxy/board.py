@@ -22,6 +22,7 @@ class Counter(IntEnum):
     SUBSCRIBERS = 5
     CROSS_GROUP = 6
     SUBSCRIBING = 7  # a set of bits; see servers/arrivals.py
+    SUBSCRIBING_SINCE = 8
 
 
 _GAUGES = (Counter.CLIENTS, Counter.BLOCKED, Counter.SUBSCRIBERS, Counter.SUBSCRIBING)
@@ -53,21 +54,21 @@ class Board:
         return self._cells[_cell(row, counter)]
 
     def total(self, counter: Counter) -> int:
-        return sum(self._column(counter))
+        return sum(self.column(counter))
 
-    def has_bits(self, counter: Counter, bits: int) -> bool:
-        """Whether any worker has any of them set."""
-        return any(map(bits.__and__, self._column(counter)))
+    def put(self, row: int, counter: Counter, value: int) -> None:
+        self._cells[_cell(row, counter)] = value
 
     def take_turn(self, row: int, user: int, rate: int, second: int) -> bool:
         """False if all workers together have had `rate` turns for this user in this second."""
         column, start = _FIRST_RATE_CELL + user, second << _TURN_BITS
-        if sum(cell - start for cell in self._column(column) if cell > start) >= rate:
+        if sum(cell - start for cell in self.column(column) if cell > start) >= rate:
             return False
         self._cells[_cell(row, column)] = max(self._cells[_cell(row, column)], start) + 1
         return True
 
-    def _column(self, column: int) -> memoryview:
+    def column(self, column: int) -> memoryview:
+        """Each worker's cell."""
         return self._cells[_cell(0, column) : _cell(self._cells[0], column) : _WIDTH]
 
 

@@ -111,7 +111,8 @@ class Worker(Host):
         """New workers have the listeners. Clients that cannot go to them may finish here."""
         self._proxy.is_first = False
         self._close_doors()
-        Task(self.loop, Handover(self._proxy, receptions).run(self._reception.has_visitors))
+        handover = Handover(self._proxy, self._mirror, receptions)
+        Task(self.loop, handover.run(self._reception.has_visitors))
         self.loop.later(self._proxy.settings.drain_timeout, self.stop)
 
     def _close_doors(self) -> None:

@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import signal
 from functools import partial
 
 import pytest
@@ -99,6 +100,10 @@ def test_writes_of_every_kind_keep_their_order_for_each_key(steered, other, mode
         lambda client, n: client.value("BLMOVE", near, log, "LEFT", "RIGHT", 0.01),
         lambda client, n: client.value("LMOVE", far, log, "LEFT", "RIGHT"),
         lambda client, n: client.value("BRPOP", log, 0.01),
+        lambda client, n: transact(client, ("RPUSH", log, n), ("RPUSH", near, n)),
+        lambda client, n: client.pipeline(
+            [("WATCH", near), ["MULTI"], ("RPUSH", log, n), ["EXEC"]]
+        ),
     ]
 
     def write(kind, client):
@@ -106,8 +111,77 @@ def test_writes_of_every_kind_keep_their_order_for_each_key(steered, other, mode
 
     writers = [partial(write, k, steered.proxy.connect(p)) for k in kinds for p in (2, 3)]
     with repeating(*writers) as wait_for_progress:
-        wait_for_progress(60)
+        wait_for_progress(40)
     assert drain(steered)["failed"] == 0
+    assert contents(steered.proxy) == contents(other)
+
+
+def test_transactions_and_pops_in_one_group_take_the_shared_link(steered, other):
+    steered.ctl("mirror", other.address, "old-first")
+    clients = [steered.proxy.connect() for _ in range(10)]
+    clients[0].value("RPUSH", "jobs", *range(5))
+    clients[0].value("BLPOP", "jobs", 0)
+    with other.connect() as direct:
+        before = int(direct.info()["total_connections_received"])
+        for client in clients:
+            client.send(["MULTI"], ("RPUSH", "jobs", "more"), ["EXEC"], ("BLPOP", "jobs", 0))
+        assert not any(resp.is_error(r) for client in clients for r in client.read_many(4))
+        assert int(direct.info()["total_connections_received"]) == before
+    drain(steered)
+    assert contents(steered.proxy) == contents(other)
+
+
+def test_a_transaction_that_ran_is_mirrored_though_it_reports_an_error(lab, other):
+    cluster = lab.start_steered("flat", workers=2)
+    cluster.ctl("mirror", other.address, "new-first")
+    first, second = cluster.key_on_each()
+    client, errors = cluster.proxy.connect(), []
+
+    def count():
+        client.value("WATCH", first, second)
+        if resp.is_error(reply := transact(client, ("INCR", first), ("INCR", second))):
+            errors.append(reply)
+
+    with cluster.owner(second).connect() as rival:
+        touch = partial(rival.value, "INCRBY", second, 0)
+        with repeating(count, touch, pause=0.003):
+            wait_until(lambda: errors, "a write slips into a commit")
+    assert errors[0].startswith(b"-ERR the transaction ran, but")
+    drain(cluster)
+    assert other.value("GET", first) == client.value("GET", first)
+
+
+def test_a_waiter_hears_of_a_pop_whose_fate_is_unknown(lab, other):
+    cluster, wire = lab.start_steered(proxy_settings={"backend_timeout": 1}), lab.wire(other)
+    cluster.ctl("mirror", wire.address, "old-first")
+    waiter = cluster.proxy.connect()
+    waiter.send(("BLPOP", "jobs", 0))
+    wait_for_blocked(cluster.proxy, 1)
+    wire.mute_after = b"BLPOP"
+    other.value("RPUSH", "jobs", "job")
+    assert b"may or may not have run" in waiter.read()
+
+
+def test_consumers_can_read_a_stream_on_a_full_server(steered, other):
+    steered.ctl("mirror", other.address, "old-first")
+    client = steered.proxy.connect()
+    client.pipeline([("XADD", "log", "1-1", "f", "v"), ("XGROUP", "CREATE", "log", "g", 0)])
+    other.value("CONFIG", "SET", "maxmemory", 1)
+    read = client.value("XREADGROUP", "GROUP", "g", "ann", "BLOCK", 100, "STREAMS", "log", ">")
+    assert read == [[b"log", [[b"1-1", [b"f", b"v"]]]]]
+
+
+def test_a_reload_keeps_the_order_of_a_clients_second_writes(steered, other):
+    steered.ctl("mirror", other.address, "new-first")
+    client, old_worker = steered.proxy.connect(), steered.proxy.worker_pid
+    other.freeze()
+    client.pipeline(("RPUSH", "log", number) for number in range(3000))
+    steered.proxy.renew(signal.SIGHUP, drained=False)
+    client.pipeline(("RPUSH", "log", "during") for _ in range(10))
+    other.thaw()
+    wait_until(lambda: int(client.info()["process_id"]) != old_worker, "it is handed over")
+    client.value("RPUSH", "log", "after")
+    drain(steered)
     assert contents(steered.proxy) == contents(other)
 
 

@@ -174,3 +174,32 @@ def test_a_client_that_subscribes_anew_opens_no_new_links(cluster, client):
         client.value("UNSUBSCRIBE", number)
     assert int(direct.info()["total_connections_received"]) - before < 5
     assert direct.value("PUBSUB", "CHANNELS") == []
+
+
+def test_a_subscription_is_confirmed_only_when_a_slow_master_has_it(lab):
+    cluster = lab.start_cluster()
+    proxy, slow = cluster.start_proxy(), cluster.servers[0]
+    subscriber = proxy.connect()
+    slow.freeze()
+    subscriber.send(("SUBSCRIBE", "news"))
+    assert not select.select([subscriber.socket], [], [], 1.5)[0]
+    slow.thaw()
+    subscriber.read()
+    assert proxy.value("PUBLISH", "news", "one") == 1
+
+
+def test_a_silent_master_does_not_bar_subscribing(lab):
+    cluster = lab.start_cluster()
+    proxy = cluster.start_proxy(backend_timeout=0.5)
+    cluster.servers[1].freeze()
+    subscribe(proxy, ("SUBSCRIBE", "news"))
+    assert proxy.value("PUBLISH", "news", "one") == 1
+
+
+def test_a_master_that_refuses_a_subscriber_fails_the_subscription(lab):
+    cluster = lab.start_cluster()
+    client, direct = cluster.start_proxy().connect(), cluster.servers[0].connect()
+    direct.value("CONFIG", "SET", "maxclients", 1)
+    assert b"max number of clients" in client.call("SUBSCRIBE", "news")
+    direct.value("CONFIG", "SET", "maxclients", 100)
+    assert client.value("PUBLISH", "news", "one") == 0

@@ -1,5 +1,6 @@
 """MULTI and WATCH among rivals and faults. The differential test has the replies to one client."""
 
+import select
 from functools import partial
 
 import pytest
@@ -96,10 +97,47 @@ def test_a_write_that_slips_into_the_commit_is_reported(wired):
     assert wired.quick.value("MGET", first, second) == [b"1", b"11"]
 
 
+def test_a_share_that_fails_after_another_has_run_is_not_called_discarded(lab, wired):
+    first, second = wired.cluster.key_on_each()
+    wired.slow.value("WATCH", first, second)
+    wired.commit_up_to(1, ("INCR", first), ("INCR", second))
+    wired.quick.value("SET", second, 10)
+    wired.wires[1].cut(only=b"")
+    wired.wires[1].release()
+    wait_until(lambda: wired.cluster.servers[1].calls("exec"), "its EXEC has failed")
+    wired.cluster.servers[1].value("CONFIG", "SET", "maxmemory", 1)
+    wired.wires[1].mend()
+    assert wired.slow.read().startswith(b"-ERR the transaction ran in part")
+
+
+def test_a_slow_commit_keeps_its_locks(wired):
+    first, second = wired.cluster.key_on_each()
+    wired.slow.value("WATCH", first)
+    wired.commit_up_to(1, ("INCR", first), ("INCR", second))
+    wired.quick.send(("WATCH", first), ("GET", second))
+    assert not select.select([wired.quick.socket], [], [], 2.5)[0]  # longer than a lock lasts
+    wired.finish(1)
+    assert resp.decode(wired.quick.read_many(2)[1]) == b"1"
+
+
+def test_those_that_only_watch_a_key_do_not_starve_its_writer(cluster, proxy, client):
+    setting, far = two_keys(cluster, "cluster")
+
+    def count(client):
+        client.pipeline([("WATCH", setting), ["MULTI"], ("INCR", far), ["EXEC"]])
+
+    with repeating(*(partial(count, proxy.connect()) for _ in range(40))) as wait_for_progress:
+        for number in range(1, 6):
+            wait_for_progress(1)
+            client.value("WATCH", setting)
+            assert resp.decode(transact(client, ("INCR", setting), ("GET", far)))[0] == number
+
+
 def test_a_key_that_is_only_watched_may_change_once_the_commit_is_decided(wired):
     (first, second), watched = wired.cluster.key_on_each(), wired.cluster.key_on_each("only")[1]
     wired.slow.value("WATCH", watched, first)
-    wired.commit_up_to(1, ("INCR", first), ("INCR", second))
+    script = ("EVAL", "return redis.call('incr', KEYS[1])", 1, first)
+    wired.commit_up_to(1, script, ("INCR", second))
     wired.quick.value("SET", watched, 10)
     assert resp.decode(wired.finish(1)) == [1, 1]
 
@@ -182,16 +220,17 @@ def test_the_queue_is_bounded(cluster):
     assert outcome.startswith(b"-EXECABORT")
 
 
-def test_links_are_used_again_and_keep_no_watch(cluster):
+@pytest.mark.parametrize("watched", ["k1", "k1 k3 foo", "k3 k1"])
+def test_links_are_used_again_and_keep_no_watch(cluster, watched):
     proxy, server = cluster.start_proxy(), cluster.owner("k1")
     client, rival, direct = proxy.connect(), proxy.connect(), server.connect()
     before = int(direct.info()["total_connections_received"])
     for _ in range(20):
         with proxy.connect() as leaver:
             leaver.value("WATCH", "k1")
-        client.value("WATCH", "k1")
+        client.value("WATCH", *watched.split())
         rival.value("INCR", "k1")
-        assert transact(client, ("GET", "k1")) == ABORTED
+        assert transact(client, ("GET", watched.split()[0])) == ABORTED
         assert transact(client, ("GET", "k1")) != ABORTED
     assert int(direct.info()["total_connections_received"]) - before < 10
 

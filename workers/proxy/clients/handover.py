@@ -17,7 +17,8 @@ import msgspec
 from workers.proxy.clients.client import Client
 from workers.proxy.clients.luggage import AT_A_TIME, MAX_SOCKETS, SESSION_FIELDS, Luggage
 from workers.proxy.clients.session import Session
-from workers.proxy.runtime.tasks import sleep
+from workers.proxy.routing.mirror import Mirror
+from workers.proxy.runtime.tasks import Task, any_of, sleep
 from workers.proxy.servers.link import Link
 from workers.proxy.services import Services
 
@@ -26,11 +27,14 @@ log = logging.getLogger(__name__)
 _MAX_OUTPUT = 8 * 2**20
 _ROUND_SECONDS = 0.001
 _IDLE_SECONDS = 0.05
+_BACKLOG_SECONDS = 30.0
+_REST_SECONDS = 1.0
 
 
 class Handover:
-    def __init__(self, proxy: Services, receptions: list[str]) -> None:
+    def __init__(self, proxy: Services, mirror: Mirror, receptions: list[str]) -> None:
         self._proxy = proxy
+        self._mirror: Mirror | None = mirror  # until it has kept the handover waiting too long
         self._exits = deque(map(_connected, receptions))
         self._exits.rotate(proxy.row)  # so that old workers with few clients choose differently
         self._stopped: list[Client] = []
@@ -46,12 +50,13 @@ class Handover:
             waiting = [client for client in plain if not client.is_leaving and _can_travel(client)]
             pause = _ROUND_SECONDS if waiting else min(2 * pause, _IDLE_SECONDS)
             while True:
+                await self._await_mirror(_BACKLOG_SECONDS)  # while the clients are still served
                 # A new worker that is behind must not make ever more clients stand still.
                 for _ in range(0 if self._is_jammed else min(len(waiting), AT_A_TIME)):
                     if _can_travel(client := waiting.pop()):
                         client.prepare_to_leave()
                         self._stopped.append(client)
-                self._send_those_at_rest()
+                await self._send_those_at_rest()
                 await sleep(proxy.loop, pause)
                 if not (waiting and self._exits):
                     break
@@ -60,9 +65,20 @@ class Handover:
         for exit_ in self._exits:
             exit_.close()
 
-    def _send_those_at_rest(self) -> None:
+    async def _await_mirror(self, seconds: float) -> None:
+        """Or a client's next writes, in the new worker, would overtake those queued here."""
+        loop, mirror = self._proxy.loop, self._mirror
+        if mirror is None or not mirror.queued_bytes:
+            return
+        if not await any_of(loop, [Task(loop, mirror.drain())], seconds):
+            log.warning("handing over clients whose second writes are still queued; run `compare`")
+            self._mirror = None
+
+    async def _send_those_at_rest(self) -> None:
         self._is_jammed = False
-        for client in self._stopped:
+        if resting := [client for client in self._stopped if client.is_at_rest()]:
+            await self._await_mirror(_REST_SECONDS)
+        for client in resting:
             if self._exits and not self._is_jammed and client.is_at_rest():
                 self._send(client)
         self._stopped = [client for client in self._stopped if client.is_leaving]

@@ -36,10 +36,15 @@ redis.call('unlink', ARGV[1])
 return outcome
 """
 _TAKE_BACK = """
+local taken = {}
 for at = 1, #ARGV, 3 do
   redis.call('select', ARGV[at])
-  if redis.pcall('get', ARGV[at + 1]) == ARGV[at + 2] then redis.call('del', ARGV[at + 1]) end
+  if redis.pcall('get', ARGV[at + 1]) == ARGV[at + 2] then
+    redis.call('del', ARGV[at + 1])
+    taken[#taken + 1] = ARGV[at + 1]
+  end
 end
+return taken
 """
 
 
@@ -152,7 +157,9 @@ async def _set_all_or_none(call: Call) -> bytes:
 async def _take_back(share: Call) -> None:
     values = dict(zip(share.args[1::2], share.args[2::2], strict=True))
     triples = (word for key, value in values.items() for word in (share.place(key)[1], key, value))
-    await share.proxy.router.tools(home(share)[0]).call("EVAL", _TAKE_BACK, 0, *triples)
+    server = share.proxy.router.tools(home(share)[0])
+    if taken := await server.call("EVAL", _TAKE_BACK, 0, *triples):
+        share.rewritten([b"DEL", *taken]).announce(share.encode(len(taken)))
 
 
 _WAYS = {

@@ -10,7 +10,7 @@ from workers.proxy.clients.request import ANY_DATABASE
 from workers.proxy.commands.call import Call
 from workers.proxy.commands.plans import Part, Plan
 from workers.proxy.runtime.tasks import Future
-from workers.proxy.servers.backend import server_bit
+from workers.proxy.servers.backend import Backend, server_bit
 from workers.proxy.servers.link import Link
 
 _MULTI, _EXEC = pack("MULTI"), pack("EXEC")
@@ -27,7 +27,7 @@ class WatchFailed(Exception):
 class Batch:
     """One server's share, as a MULTI on a link of its own."""
 
-    def __init__(self, call: Call, link: Link, parts: list[Part]) -> None:
+    def __init__(self, call: Call, link: Link | Backend, parts: list[Part]) -> None:
         self.link = link
         self.server = link.address
         self._call = call
@@ -43,13 +43,13 @@ class Batch:
 
     def release(self) -> None:
         """EXEC ends a MULTI and a WATCH, whatever it answers."""
-        if self._answer is None:
-            self.link.close("was given up")
-        self._call.proxy.links.give_back(self.link)
+        assert isinstance(self.link, Link)
+        ending = b"" if self._answer else pack("DISCARD" if self._queued else "UNWATCH")
+        self._call.proxy.links.give_back(self.link, ending)
 
     def queue(self) -> None:
         link, selected = self.link, ANY_DATABASE
-        self._queued, self._counted, self._answer = [link.ask(_MULTI)], [], None
+        self._queued, self._counted, self._answer = [self._begin()], [], None
         for database, frame in (step for part in self._parts for step in part.steps):
             if database not in (selected, ANY_DATABASE):
                 self._queued.append(link.ask(pack("SELECT", database)))
@@ -65,16 +65,22 @@ class Batch:
             raise NotRun(str(error)) from None
 
     def execute(self) -> Future[bytes]:
-        self._answer = self.link.ask(_EXEC, self._call.command)
+        self._answer = self.link.ask(_EXEC, command=self._call.command)
         return self._answer
 
-    async def run_alone(self) -> None:
+    async def run_alone(self, plans: Sequence[Plan]) -> list[bytes]:
+        """For plans that have all their parts here. Returns their replies."""
+
+        def conclude(reply: bytes) -> list[bytes]:
+            return [] if is_error(reply) or is_null(reply) else replies_to(plans, [self])
+
         self.queue()
-        reply = await self.execute()
-        if reply.startswith(b"-EXECABORT"):
+        replies = await self.execute().then(conclude)
+        if self.outcome.startswith(b"-EXECABORT"):
             await self.require_queued()
-        if is_null(checked(reply)):
+        if is_null(checked(self.outcome)):
             raise WatchFailed
+        return replies
 
     def results(self) -> Iterator[tuple[int, bytes]]:
         """Each part's id with its reply."""
@@ -82,6 +88,27 @@ class Batch:
         replies = (found[at] if found else self.outcome for at in self._counted)
         for part in self._parts:
             yield id(part), part.reply([next(replies) for _ in part.steps])
+
+    def _begin(self) -> Future[bytes]:
+        return self.link.ask(_MULTI)
+
+
+class _SharedBatch(Batch):
+    """On the link of the plain commands, so that its order among them is known: see turns.py.
+
+    It must be queued and executed in one go, and it leaves the link in the database it found.
+    """
+
+    def release(self) -> None:
+        pass
+
+    def queue(self) -> None:
+        super().queue()
+        self._queued.append(self.link.ask(pack("SELECT", self._call.client.lane.database(0))))
+
+    def _begin(self) -> Future[bytes]:
+        assert isinstance(self.link, Backend)
+        return self.link.ask(_MULTI, self._call.client.lane.database(0))
 
 
 @asynccontextmanager
@@ -93,10 +120,14 @@ async def open_batches(
     for part in (part for plan in plans for part in plan.parts):
         shares.setdefault(part.server, []).append(part)
     batches: list[Batch] = []
+    is_shared = call.proxy.router.orders_writes and len(shares) == 1 and not watching
     try:
         for address, parts in shares.items():
-            link = watching.pop(address, None) or await _link_for(call, address, parts)
-            batches.append(Batch(call, link, parts))
+            if is_shared:
+                batches.append(_SharedBatch(call, _shared_link(call, address), parts))
+            else:
+                link = watching.pop(address, None) or await _link_for(call, address, parts)
+                batches.append(Batch(call, link, parts))
             call.client.pipeline.wrote_to |= server_bit(address) * bool(parts)
         yield batches
     finally:
@@ -118,7 +149,7 @@ async def execute_all(batches: list[Batch]) -> None:
 
 def replies_to(plans: Sequence[Plan], batches: list[Batch]) -> list[bytes]:
     replies = {key: reply for batch in batches for key, reply in batch.results()}
-    return [plan.reply([replies[id(part)] for part in plan.parts]) for plan in plans]
+    return [plan.conclude([replies[id(part)] for part in plan.parts]) for plan in plans]
 
 
 async def run_plan(call: Call, plan: Plan) -> bytes:
@@ -127,29 +158,35 @@ async def run_plan(call: Call, plan: Plan) -> bytes:
     if len(steps) > len({part.server for part in plan.parts}) or call.command.route is Route.BLOCK:
         async with open_batches(call, [plan], {}) as batches:
             if len(batches) == 1:
-                await batches[0].run_alone()
-            else:
-                await queue_all(batches)
-                await execute_all(batches)
+                return (await batches[0].run_alone([plan]))[0]
+            await queue_all(batches)
+            await execute_all(batches)
         return replies_to([plan], batches)[0]
-    replies = {}
+
+    def ask(part: Part) -> Future[bytes]:
+        ((database, frame),) = part.steps
+        call.client.pipeline.wrote_to |= server_bit(part.server) * call.command.is_write
+        return _shared_link(call, part.server).ask(frame, database, call.command)
+
+    if len(plan.parts) == 1:
+        return await ask(plan.parts[0]).then(lambda reply: plan.conclude([reply]))
+    replies: dict[str, bytes] = {}
     for wave in sources_first(call, [part.server for part in plan.parts]):
-        answers = {
-            part.server: call.client.lane.by_address[part.server].ask(frame, database, call.command)
-            for part in plan.parts
-            for database, frame in part.steps
-            if part.server in wave
-        }
-        for address, answer in answers.items():
-            call.client.pipeline.wrote_to |= server_bit(address) * call.command.is_write
-            replies[address] = await answer
-    return plan.reply([replies[part.server] for part in plan.parts])
+        answers = {part.server: ask(part) for part in plan.parts if part.server in wave}
+        replies |= {address: await answer for address, answer in answers.items()}
+    return plan.conclude([replies[part.server] for part in plan.parts])
 
 
 def sources_first(call: Call, servers: list[str]) -> list[set[str]]:
     """Keys move from a source to its target, so in this order a sweep over both misses none."""
     sources = {span.source for span in call.proxy.router.topology.ranges}
     return [sources.intersection(servers), set(servers) - sources]
+
+
+def _shared_link(call: Call, address: str) -> Backend:
+    if (backend := call.client.lane.by_address.get(address)) is None:  # a failover does not wait
+        raise NotRun(f"ERR server {address} is no longer a master")
+    return backend
 
 
 async def _link_for(call: Call, address: str, parts: list[Part]) -> Link:

@@ -7,6 +7,7 @@ while writes are mirrored, since nobody can tell where a server's wake-up fell a
 
 import math
 import time
+from collections.abc import Hashable
 from contextlib import suppress
 
 from core.command import Route
@@ -30,7 +31,7 @@ from workers.proxy.commands.plans import SCRATCH
 from workers.proxy.routing.gate import Claim
 from workers.proxy.runtime.tasks import Future, any_of
 from workers.proxy.servers.backend import server_bit
-from workers.proxy.servers.link import Link
+from workers.proxy.servers.link import IN_DOUBT, Link
 from workers.proxy.servers.lookout import Waiter
 
 _LOOK_AGAIN_SECONDS = 1.0
@@ -38,6 +39,10 @@ _RETRY_SECONDS = 0.1
 _LONGEST_SECONDS = 10**9
 # A waiter sits out whatever a failover or a migration can cause.
 _PASSING = ("ERR server ", "TRYAGAIN", "READONLY", "LOADING", "UNBLOCKED force", "BUSY ")
+
+
+class _InDoubt(ReplyError):
+    """A look may have taken an element, so the waiter must not just wait on."""
 
 
 @handles(Route.BLOCK)
@@ -74,7 +79,7 @@ class Wait:
             cross_groups(call)
         await self._pin_stream_ids()
         sources = call.key_names()[:1] if call.command.how == "carry" else call.key_names()
-        waiter = Waiter(sources, call.selected, takes=call.command.how != "stream")
+        waiter = Waiter(sources, _rivalry(call))
         try:
             with call.proxy.lookout.in_line(waiter):
                 reply = await self._until_served(waiter)
@@ -95,7 +100,8 @@ class Wait:
                 if not is_null(checked(reply)):
                     return await self._unless_gone(reply)
             except ReplyError as error:
-                if not (self._call.session.is_blocked and str(error).startswith(_PASSING)):
+                is_passing = str(error).startswith(_PASSING) and not isinstance(error, _InDoubt)
+                if not (self._call.session.is_blocked and is_passing):
                     raise
                 waiter.stirred, pause = Future(), _RETRY_SECONDS
             self._count()
@@ -113,7 +119,10 @@ class Wait:
             is_ordered = call.proxy.router.orders_writes and claim.writes
             if len(set(map(call.place, call.key_names()))) > 1 or self._gone.done or is_ordered:
                 await call.proxy.lookout.arm(waiter)
-                return await self._look(), _LOOK_AGAIN_SECONDS
+                try:
+                    return checked(await self._look()), _LOOK_AGAIN_SECONDS
+                except ReplyError as error:
+                    raise _InDoubt(str(error)) if IN_DOUBT in str(error) else error from None
             address, database = call.place(call.key_names()[0])
             link = await call.proxy.links.take(address, call.session.protocol, call.selected)
             for slot in claim.slots:
@@ -180,20 +189,22 @@ class Wait:
             try:
                 return await run_claimed(call)  # within MULTI, where it does not block
             except NotRun as error:
-                if call.command.how != "first-ready" or not str(error).startswith("OOM"):
+                if not str(error).startswith("OOM"):
                     raise
             return await self._pop_from_full_server()
         # An attempt fetches the destination, which would trip a WATCH on it at every look.
         source = call.rewritten([b"EXISTS", call.args[1]])
         if call.session.is_blocked and not decode(await run_claimed(source)):
             return null_array(2)
-        return await run_claimed(call.rewritten([call.args[0][1:], *call.args[1:-1]]))
+        if len(masters_of(claim_for(call))) > 1:
+            call = call.rewritten([call.args[0][1:], *call.args[1:-1]])
+        return await run_claimed(call)
 
     async def _pop_from_full_server(self) -> bytes:
         """It queues nothing in a MULTI, and only its consumers can make room."""
         call, links = self._call, self._call.proxy.links
         args = list(call.args)
-        args[self._timeout_at] = b"0.002"
+        args[self._timeout_at] = b"2" if call.command.how == "stream" else b"0.002"
         for at in call.key_positions():
             if decode(await run_claimed(call.rewritten([b"EXISTS", args[at]]))):
                 address, database = call.place(args[at])
@@ -203,6 +214,7 @@ class Wait:
                     call.client.pipeline.wrote_to |= server_bit(address)
                     frame = pack(*with_keys(call.command.keys, args, [at]))
                     if not is_null(reply := await link.ask(frame, call.command)):
+                        call.announce(reply)
                         return reply
                 finally:
                     links.give_back(link)
@@ -224,6 +236,13 @@ class Wait:
     def _count(self) -> None:
         self._call.proxy.count(Counter.BLOCKED, not self._call.session.is_blocked)
         self._call.session.is_blocked = True
+
+
+def _rivalry(call: Call) -> Hashable:
+    if not call.command.is_write:
+        return None
+    options = stream_options(call.args) if call.command.how == "stream" else ()
+    return call.selected, *(call.args[at + 1] for at, name in options if name == b"group")
 
 
 def _timeout_position(call: Call) -> int | None:

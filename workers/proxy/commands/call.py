@@ -6,9 +6,10 @@ from typing import Any, TypeVar
 
 from core.command import Command, Route
 from core.command_keys import key_positions
-from core.resp import encode, pack
+from core.resp import encode, is_error, pack
 from core.slots import key_slot
 from workers.proxy.clients.client import Client
+from workers.proxy.clients.request import Request
 from workers.proxy.clients.session import Session
 from workers.proxy.services import Services
 
@@ -44,6 +45,14 @@ class Call:
         command = self.proxy.table.find(args)
         assert command is not None
         return replace(self, command=command, args=args, frame=pack(*args))
+
+    def announce(self, reply: bytes) -> None:
+        """The mirror, the cache and replica reads hear of a write that is a step of a task."""
+        if self.command.is_write:
+            database = self.proxy.router.layout.database(0, self.selected)
+            request = Request(self.client.pipeline, self.command, self.frame, database)
+            request.reply, request.failed = reply, is_error(reply)
+            self.client.pipeline.note_write(request)
 
     def encode(self, value: object) -> bytes:
         return encode(value, self.session.protocol)

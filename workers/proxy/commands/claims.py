@@ -17,6 +17,8 @@ def claim_for(call: Call) -> Claim:
         claim.slots = [call.proxy.router.slots[0]]
     if call.command.how in _WIDENINGS:
         _WIDENINGS[call.command.how](call, claim)
+    lane = call.client.lane
+    claim.protocol = lane.protocol if list(claim.selected) == [lane.selected] else 0
     return claim
 
 

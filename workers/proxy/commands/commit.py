@@ -21,13 +21,16 @@ from workers.proxy.commands.batches import (
     sources_first,
 )
 from workers.proxy.commands.call import Call
-from workers.proxy.commands.claims import claim_for
+from workers.proxy.commands.claims import claim_for, masters_of
 from workers.proxy.commands.locks import Key, fail_watch_if_locked, has_rivals, locked
 from workers.proxy.commands.plans import Plan, written_keys
 from workers.proxy.commands.watches import Watches
 
 # A consumer that gets the element goes on at once to read what it refers to.
-_FEEDS_A_QUEUE = {"lpush", "rpush", "lpushx", "rpushx", "lmove", "rpoplpush", "xadd"}
+_FEEDS_A_QUEUE = {
+    *("lpush", "rpush", "lpushx", "rpushx", "linsert", "xadd"),
+    *("lmove", "rpoplpush", "blmove", "brpoplpush"),
+}
 
 
 class Commit:
@@ -42,37 +45,36 @@ class Commit:
         """Each plan's reply."""
         async with open_batches(self._call, plans, self._links) as batches:
             if len(batches) == 1:
-                await self._run_within_group(batches[0])
-            elif batches:
-                await self._run_across_groups(batches)
-        return replies_to(plans, batches)
+                return await self._run_within_group(batches[0], plans)
+            return await self._run_across_groups(batches, plans)
 
-    async def _run_within_group(self, batch: Batch) -> None:
+    async def _run_within_group(self, batch: Batch, plans: Sequence[Plan]) -> list[bytes]:
         if self._watched and has_rivals(self._call.proxy):
             fail_watch_if_locked(batch.link, self._watched[batch.server])
-        await batch.run_alone()
+        return await batch.run_alone(plans)
 
-    async def _run_across_groups(self, batches: list[Batch]) -> None:
-        waves = self._waves(batches)
+    async def _run_across_groups(self, batches: list[Batch], plans: Sequence[Plan]) -> list[bytes]:
+        waves, overtaken = self._waves(batches), list[Batch]()
         async with AsyncExitStack() as stack:
             deciding = await self._prepare_watches([b for wave in waves for b in wave], stack)
             await queue_all(batches)
-            if deciding:
-                await execute_all([deciding])
-                if is_null(checked(deciding.outcome)):
-                    raise WatchFailed
-            overtaken = []
+            if deciding and is_null(checked(await deciding.execute())):
+                raise WatchFailed
             for wave in waves:
                 await execute_all([batch for batch in wave if not batch.outcome])
-                for batch in wave:
-                    if is_null(batch.outcome):  # half a transaction would be worse
-                        overtaken.append(batch)
-                        await batch.run_alone()
+                for batch in (batch for batch in wave if is_null(batch.outcome)):
+                    overtaken.append(batch)
+                    batch.queue()  # half a transaction would be worse
+                    await batch.execute()
+            replies = replies_to(plans, batches)
         if overtaken:
+            is_whole = not any(is_error(batch.outcome) for batch in batches)
             raise ReplyError(
-                "ERR the transaction ran, but a watched key in another group changed while it"
-                " committed; give the watched keys one hash tag to rule this out"
+                f"ERR the transaction ran{'' if is_whole else ' in part'}, but a watched key in"
+                " another group changed while it committed; give the watched keys one hash tag to"
+                " rule this out"
             )
+        return replies
 
     async def _prepare_watches(self, batches: list[Batch], stack: AsyncExitStack) -> Batch | None:
         """Returns the share that must run first, as its EXEC decides for all.
@@ -108,8 +110,9 @@ class Commit:
                     found[server].add((database, key))
             claim = claim_for(call)
             if call.command.route is Route.ALL or claim.reaches_further or claim.selected[1:]:
-                for server, watched in self._watched.items():
-                    used[server] |= watched
+                reached = self._watched if call.command.route is Route.ALL else masters_of(claim)
+                for server in reached:
+                    used[server] |= self._watched.get(server, set())
         return used, written
 
     def _waves(self, batches: list[Batch]) -> list[list[Batch]]:

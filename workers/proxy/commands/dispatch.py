@@ -12,7 +12,7 @@ from workers.proxy.clients.request import INTERNAL
 from workers.proxy.commands import blocking, clients, info, pubsub, scan, slowlog  # noqa: F401 - handlers
 from workers.proxy.commands.access import require_access, require_permission
 from workers.proxy.commands.call import Call, Outcome, Steps, handler_for
-from workers.proxy.commands.transactions import CONTROLS, Transaction, announce, enqueue, rejected
+from workers.proxy.commands.transactions import CONTROLS, Transaction, enqueue, rejected
 from workers.proxy.routing.router import LOADING
 from workers.proxy.runtime.tasks import Task
 from workers.proxy.services import Services
@@ -129,7 +129,6 @@ def _run_alone(
     request = client.task_request = client.pipeline.add(command, frame)
 
     def finish(task: Task[bytes]) -> None:
-        """In the task's last step, so that no later write to its keys is answered before it."""
         try:
             reply = task.result()
         except ReplyError as error:
@@ -152,11 +151,7 @@ async def _learn_and_run(proxy: Services, client: Client, args: list[bytes], fra
         command = await _learn(proxy, client, args)
     outcome = _run(proxy, client, command, args, frame)
     assert outcome is not None
-    if isinstance(outcome, bytes):
-        return outcome
-    reply = await outcome
-    announce(Call(proxy, client, command, args, frame, client.session.database), reply)
-    return reply
+    return outcome if isinstance(outcome, bytes) else await outcome
 
 
 async def _learn(proxy: Services, client: Client, args: list[bytes]) -> Command:

@@ -10,7 +10,6 @@ from workers.proxy.commands.call import Call, Outcome, handles
 from workers.proxy.commands.claims import claim_for, cross_groups, masters_of
 from workers.proxy.commands.long_split import split_in_rounds
 from workers.proxy.commands.plans import heavy_keys, keyed_plan
-from workers.proxy.routing.gate import Claim
 
 
 @handles(Route.KEY)
@@ -34,7 +33,7 @@ def split(call: Call) -> Outcome:
         return split_in_rounds(call)
     client = call.client
     parts = client.split(call.command, call.frame)
-    claim = Claim(call.key_names(), parts.slots, [call.selected], writes=call.command.is_write)
+    claim = claim_for(call)
     request = client.pipeline.add(call.command, call.frame)
     call.proxy.gate.admit(client, claim, request, lambda: parts.send(request, client.lane))
     return None

@@ -134,7 +134,10 @@ async def carry(call: Call) -> bytes:
         raise ReplyError("ERR the proxy stalled during the move, which is finished without it")
     if parcel and not await _deliver(proxy, giver, parcel_id, label, *parcel):
         return b":0\r\n"
-    return OK if name == b"rename" else call.encode(reply)
+    answer = OK if name == b"rename" else call.encode(reply)
+    if parcel:
+        call.announce(answer)
+    return answer
 
 
 async def _deliver(

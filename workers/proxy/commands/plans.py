@@ -48,11 +48,15 @@ MERGES: dict[str, Merge] = {
 
 @dataclass(slots=True)
 class Plan:
+    call: Call
     parts: list[Part]
     merge: Merge = MERGES["first"]
 
-    def reply(self, replies: list[bytes]) -> bytes:
-        return next(filter(is_error, replies), None) or self.merge(replies)
+    def conclude(self, replies: list[bytes]) -> bytes:
+        """Once, when every part has run. Returns the command's reply."""
+        reply = next(filter(is_error, replies), None) or self.merge(replies)
+        self.call.announce(reply)
+        return reply
 
 
 class Payload(NamedTuple):
@@ -64,7 +68,7 @@ class Payload(NamedTuple):
 
 def on_every_master(call: Call, frame: bytes, merge: Merge, database: int = ANY_DATABASE) -> Plan:
     masters = call.proxy.router.topology.masters
-    return Plan([Part(master, [Step(database, frame)]) for master in masters], merge)
+    return Plan(call, [Part(master, [Step(database, frame)]) for master in masters], merge)
 
 
 def falls_apart(call: Call) -> bool:
@@ -139,7 +143,7 @@ def keyed_plan(
     for at in call.key_positions():
         args[at] = stand_ins.get(args[at], args[at])
     command = Step(database, pack(*args) if stand_ins else call.frame)
-    return Plan([Part(server, [*before, command, *after], len(before))])
+    return Plan(call, [Part(server, [*before, command, *after], len(before))])
 
 
 def _plan_by_place(call: Call) -> Plan:
@@ -150,7 +154,7 @@ def _plan_by_place(call: Call) -> Plan:
         places.setdefault((*call.place(call.args[at]), at * (how == "stream")), []).append(at)
     if len({place[:2] for place in places}) == 1:
         server, database, _ = next(iter(places))
-        return Plan([Part(server, [Step(database, call.frame)])])
+        return Plan(call, [Part(server, [Step(database, call.frame)])])
     parts = [
         Part(server, [Step(database, pack(*with_keys(call.command.keys, call.args, kept)))])
         for (server, database, _), kept in places.items()
@@ -161,7 +165,7 @@ def _plan_by_place(call: Call) -> Plan:
         found = dict(zip(order, (item for r in replies for item in elements(r)), strict=True))
         return array([found[at] for at in positions])
 
-    return Plan(parts, {**MERGES, "array": in_order_of_keys, "stream": _join_streams}[how])
+    return Plan(call, parts, {**MERGES, "array": in_order_of_keys, "stream": _join_streams}[how])
 
 
 def _join_streams(replies: list[bytes]) -> bytes:

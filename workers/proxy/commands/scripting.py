@@ -17,7 +17,8 @@ def run_script(call: Call) -> Outcome:
     if sha in scripts.uses:
         _find_hidden_keys(call, scripts.uses[sha])
         slot = claim_for(call).slots[0]
-        if not _is_by_sha(call) or (scripts.is_loaded(sha, slot.master) and slot.is_open()):
+        stays = not (slot.source or slot.held_since)
+        if not _is_by_sha(call) or (scripts.is_loaded(sha, slot.master) and stays):
             return forward(call)
     return _load_and_run(call)
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 from core.command import Route
 from core.command_table import wrong_arity
-from core.resp import OK, ReplyError, array, is_error, null_array
+from core.resp import OK, ReplyError, array, null_array
 from workers.proxy.clients.client import Client
-from workers.proxy.clients.request import ANY_DATABASE, Request
+from workers.proxy.clients.request import ANY_DATABASE
 from workers.proxy.commands.batches import NotRun, WatchFailed
 from workers.proxy.commands.call import Call, handler_for, handles
 from workers.proxy.commands.claims import claim_for, cross_groups, crossslot, masters_of
@@ -112,7 +112,8 @@ async def _run(exec_call: Call, calls: list[Call], watches: Watches | None) -> l
     await proxy.arrivals.wait_for([c.args[1] for c in calls if c.command.name in _PUBLISHING])
     keyed = [call for call in calls if _is_keyed(call)]
     claims = [claim_for(call) for call in keyed]
-    claims.append(Claim((), list(watches.slots if watches else ()), ()))
+    if watches:
+        claims.append(Claim((), list(watches.slots), ()))
     if any(call.command.route is Route.ALL for call in calls):
         claims.append(proxy.gate.claim_everything(any(call.command.is_write for call in calls)))
     async with proxy.gate.passage(*claims):
@@ -124,18 +125,7 @@ async def _run(exec_call: Call, calls: list[Call], watches: Watches | None) -> l
             cross_groups(exec_call)
         commit = Commit(exec_call, [calls[at] for at in plans], watches)
         replies = dict(zip(plans, await commit.run([*plans.values()]), strict=True))
-        for at, reply in replies.items():
-            announce(calls[at], reply)
     return [replies.get(at) or await _run_locally(call) for at, call in enumerate(calls)]
-
-
-def announce(call: Call, reply: bytes) -> None:
-    """The mirror, the cache and replica reads hear of a write that has no request of its own."""
-    if call.command.is_write:
-        database = call.proxy.router.layout.database(0, call.selected)
-        request = Request(call.client.pipeline, call.command, call.frame, database)
-        request.reply, request.failed = reply, is_error(reply)
-        call.client.pipeline.note_write(request)
 
 
 async def _prepare(calls: list[Call]) -> None:
@@ -166,7 +156,7 @@ async def _plan(calls: list[Call], keyed: list[Call]) -> dict[int, Plan]:
     servers = {part.server for plan in plans.values() for part in plan.parts}
     for at, call in enumerate(calls):
         if call.command.name in _PUBLISHING and len(servers) == 1:  # any master will do
-            plans[at] = Plan([Part(min(servers), [Step(ANY_DATABASE, call.frame)])])
+            plans[at] = Plan(call, [Part(min(servers), [Step(ANY_DATABASE, call.frame)])])
     return dict(sorted(plans.items()))
 
 
@@ -183,7 +173,7 @@ async def _run_locally(call: Call) -> bytes:
 def _refusing(call: Call) -> Plan | None:
     """Redis checks MSET's pairs only when it runs."""
     if call.command.route is Route.SPLIT and (len(call.args) - 1) % call.command.words_per_key:
-        return Plan([], lambda _: wrong_arity(call.command.name).reply)
+        return Plan(call, [], lambda _: wrong_arity(call.command.name).reply)
     return None
 
 

@@ -1,7 +1,5 @@
 """WATCH and UNWATCH. The servers do the watching, on links that the client keeps until EXEC."""
 
-from functools import partial
-
 from core.resp import OK, ReplyError, checked, pack
 from workers.proxy.clients.session import Session
 from workers.proxy.commands.call import Call, handles
@@ -35,10 +33,7 @@ class Watches:
     def release(self) -> None:
         links, self.links = self.links, {}
         for link in links.values():
-            if link.closed:
-                self._pool.give_back(link)
-            else:
-                link.ask(pack("UNWATCH")).callbacks.append(partial(self._pool.give_back, link))
+            self._pool.give_back(link, pack("UNWATCH"))
 
 
 def drop_watches(session: Session) -> None:

@@ -5,8 +5,8 @@ fetched. That is what lets a change of routes wait for a slot to drain.
 """
 
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from contextlib import ExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,9 +31,10 @@ class Claim:
     selected: Sequence[int]  # the client's databases that it touches them in
     reaches_further: bool = False  # it may touch keys that it does not name
     writes: bool = False
+    protocol: int = 0  # of the shared link that it takes; 0 if it may take another
 
-    def changes_link(self, protocol: int) -> bool:
-        return self.writes and not all(slot.takes_writes_in(protocol) for slot in self.slots)
+    def changes_link(self) -> bool:
+        return self.writes and not all(slot.takes_writes_in(self.protocol) for slot in self.slots)
 
 
 @dataclass(slots=True)
@@ -41,7 +42,6 @@ class _Ticket:
     claim: Claim
     request: Request
     send: Callable[[], None]
-    protocol: int
 
 
 class Gate:
@@ -66,37 +66,35 @@ class Gate:
         self, client: Client, claim: Claim, request: Request, send: Callable[[], None]
     ) -> None:
         """Call `send` when the claim can be met and the client's earlier requests have gone."""
-        protocol = client.lane.protocol
         if client.at_gate == 0:
             is_open = all(slot.is_open() for slot in claim.slots) and not self._router.read_only
-            if is_open and not claim.changes_link(protocol):
+            if is_open and not claim.changes_link():
                 send()
                 return
             self._lines[client] = deque()
             Task(self._loop, self._serve_line(client))
-        self._lines[client].append(_Ticket(claim, request, send, protocol))
+        self._lines[client].append(_Ticket(claim, request, send))
         client.at_gate += 1
 
     @asynccontextmanager
     async def passage(self, *claims: Claim) -> AsyncIterator[None]:
         """For a task: within the block the keys are on their slots' masters, and stay there."""
-        whole = Claim((), [slot for claim in claims for slot in claim.slots], ())
+        whole = _joined(claims)
         await self._until_unblocked(whole, self._loop.now)
-        is_alone = self._router.orders_writes and any(claim.writes for claim in claims)
-        turn = await self._turn(whole, is_alone)
-        if turn and is_alone:
-            await turn.drain()
-        _pin(whole)
-        if turn and not is_alone:
-            turn.end()
-        try:
+        with ExitStack() as stack:
+            if not whole.writes:  # it takes no room, and no write needs to wait for it
+                stack.enter_context(parked(whole.slots))
+            else:
+                turn = await self._turn(whole)
+                _pin(whole)
+                stack.callback(_unpin, whole)
+                if turn and whole.protocol:
+                    turn.end()
+                elif turn:
+                    stack.callback(turn.end)
             for error in filter(None, await self._fetch(claims)):
                 raise error
             yield
-        finally:
-            _unpin(whole)
-            if turn:
-                turn.end()
 
     async def _serve_line(self, client: Client) -> None:
         line = self._lines[client]
@@ -120,16 +118,11 @@ class Gate:
 
     async def _pin_batch(self, line: deque[_Ticket]) -> list[_Ticket]:
         """The first ticket, and those behind it that need not wait either."""
-        claim, protocol = line[0].claim, line[0].protocol
-        turn = await self._turn(claim, claim.changes_link(protocol))
-        if turn and claim.changes_link(protocol):
-            await turn.drain()
-            for slot in claim.slots:
-                slot.protocol = slot.protocol and protocol
+        turn = await self._turn(line[0].claim)
         ours = turn.slots if turn else set()
 
         def must_wait(ticket: _Ticket) -> bool:
-            return ticket.claim.changes_link(ticket.protocol) or any(
+            return ticket.claim.changes_link() or any(
                 slot.is_blocked() or (slot.last_turn and slot not in ours)
                 for slot in ticket.claim.slots
             )
@@ -142,12 +135,16 @@ class Gate:
             turn.end()
         return batch
 
-    async def _turn(self, claim: Claim, is_needed: bool) -> Turn | None:
+    async def _turn(self, claim: Claim) -> Turn | None:
         """None if it needs none and nobody is in line. Else it returns when the turn has come."""
-        if not (is_needed or any(slot.last_turn for slot in claim.slots)):
+        if not (claim.changes_link() or any(slot.last_turn for slot in claim.slots)):
             return None
         turn = Turn(self._loop, claim.slots)
         await turn.come()
+        if claim.changes_link():
+            await turn.drain()
+            for slot in claim.slots if claim.protocol else ():
+                slot.protocol = slot.protocol and claim.protocol
         return turn
 
     async def _until_unblocked(self, claim: Claim, since: int) -> None:
@@ -194,6 +191,26 @@ async def _first_error(fetches: set[Future[Any]]) -> ReplyError | None:
             cause = str(error).removeprefix("ERR ")
             first = first or ReplyError(f"TRYAGAIN a key could not be migrated: {cause}")
     return first
+
+
+@contextmanager
+def parked(slots: Sequence[Slot]) -> Iterator[None]:
+    """A change of these slots' routes waits for the block to end."""
+    for slot in slots:
+        slot.parked += 1
+    try:
+        yield
+    finally:
+        for slot in slots:
+            slot.unpark()
+
+
+def _joined(claims: Sequence[Claim]) -> Claim:
+    slots = [slot for claim in claims for slot in claim.slots]
+    protocol = min((claim.protocol for claim in claims), default=0)
+    if protocol and len({(slot.master, slot.source) for slot in slots}) > 1:
+        protocol = 0
+    return Claim((), slots, (), writes=any(claim.writes for claim in claims), protocol=protocol)
 
 
 def _pin(claim: Claim) -> None:

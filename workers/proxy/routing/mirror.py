@@ -64,7 +64,7 @@ class Mirror(Owner):
         self._maybe_early: set[Request] = set()
         self._second_tries: set[Task[None]] = set()
         proxy.steering.on_routes.append(self._follow)
-        proxy.steering.after_drain.append(lambda: Task(proxy.loop, self._drain()))
+        proxy.steering.after_drain.append(lambda: Task(proxy.loop, self.drain()))
         proxy.topics["drain mirror"] = self._confirm_drain
 
     def on_piece(self, request: Request, piece: bytes) -> None:
@@ -112,14 +112,12 @@ class Mirror(Owner):
         self._has_databases = topology.layout.has_client_databases
 
     def _on_write(self, client: object, request: Request) -> None:
-        assert isinstance(client, Client)
         command = request.command
         if request.failed or not command.is_write or not request.frame:
             return
-        if command.is_split and request.database == ANY_DATABASE:  # its parts have been sent
+        if request.database == ANY_DATABASE:  # its parts or its steps have been announced
             return
-        layout, database = self._proxy.router.layout, client.session.database
-        database = layout.client_database(database if request.database < 0 else request.database)
+        database = self._proxy.router.layout.client_database(request.database)
         if command.name not in NEEDS_REPLY or request.reply == OK:
             self._send(request.frame, database)
         elif (reply := request.peek_reply()) is None:
@@ -155,10 +153,10 @@ class Mirror(Owner):
         return self._ends[0]
 
     async def _confirm_drain(self, detail: Any) -> bool:
-        await self._drain()
+        await self.drain()
         return True
 
-    async def _drain(self) -> None:
+    async def drain(self) -> None:
         """Until the second side has every write so far."""
         if self._second is None:
             return

@@ -19,7 +19,7 @@ class Slot:
         self.source = ""
         self.held_since: i64 = 0  # 0 unless a change of routes holds the slot
         self.in_flight: i64 = 0
-        self.parked: i64 = 0  # blocked, or in line; a drain waits for them, but they take no room
+        self.parked: i64 = 0  # tasks that read, block or are in line; a drain waits for them
         self.moves: i64 = 0  # how often its master has changed
         self.waiters: i64 = 0  # at the gate; newcomers line up behind them
         self.last_turn: Future[None] | None = None  # see turns.py

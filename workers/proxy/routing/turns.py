@@ -1,8 +1,8 @@
 """Keeps a worker's writes to a slot in a known order, while they are mirrored.
 
 Replies on one link come in the order that the server ran the requests; between links there is no
-telling. So writes that take another link than those before them wait until those are answered.
-Whoever comes meanwhile lines up behind.
+telling. So writes take the shared link where they can. One that needs another link than those
+before it waits until they are answered, and whoever comes meanwhile lines up behind.
 """
 
 from collections.abc import Iterable

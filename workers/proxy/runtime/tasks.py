@@ -8,6 +8,7 @@ from core.resp import ReplyError
 from workers.proxy.runtime.loop import Loop
 
 T = TypeVar("T")
+U = TypeVar("U")
 log = logging.getLogger(__name__)
 
 
@@ -36,6 +37,22 @@ class Future(Generic[T]):
         if self._error is not None:
             raise self._error
         return self._value
+
+    def then(self, convert: Callable[[T], U]) -> "Future[U]":
+        """`convert` runs the moment the value comes, where a task would wake only later."""
+        converted: Future[U] = Future()
+
+        def go_on() -> None:
+            try:
+                converted.resolve(convert(self.result()))
+            except ReplyError as error:
+                converted.fail(error)
+
+        if self.done:
+            go_on()
+        else:
+            self.callbacks.append(go_on)
+        return converted
 
     def _settle(self) -> None:
         self.done = True

@@ -2,14 +2,16 @@
 
 Some clients subscribe on one connection, do not wait, and cause the message on another. One Redis
 runs the two in the order they came. So each worker shows on the board which channels it is
-subscribing to, as one bit for many, and a message for such a channel waits.
+subscribing to, as one bit for many, and since when. A message for such a channel waits.
 """
 
+import time
 import zlib
 from collections import Counter as Tally
 from collections.abc import Iterable
 
 from workers.proxy.board import Board, Counter
+from workers.proxy.meter import NEVER
 from workers.proxy.runtime.loop import SECOND, Loop
 from workers.proxy.runtime.tasks import Future, sleep
 from workers.proxy.servers.subscriber_links import Subscription
@@ -25,21 +27,33 @@ class Arrivals:
         self._board = board
         self._row = row
         self._coming: Tally[int] = Tally()  # by bit
+        self._since: dict[Future[None], int] = {}  # oldest first
 
     def expect(self, subscriptions: Iterable[Subscription], arrived: Future[None]) -> None:
         bits = {_PATTERNS if kind == b"p" else _bit(name) for kind, name in subscriptions}
-        self._count(bits, 1)
-        arrived.callbacks.append(lambda: self._count(bits, -1))
 
-    def may_concern(self, channel: bytes) -> bool:
-        return self._board.has_bits(Counter.SUBSCRIBING, _bit(channel) | _PATTERNS)
+        def strike_off() -> None:
+            del self._since[arrived]
+            self._count(bits, -1)
+
+        self._since[arrived] = self._loop.now
+        self._count(bits, 1)
+        arrived.callbacks.append(strike_off)
+
+    def may_concern(self, channel: bytes, before: int = NEVER) -> bool:
+        """Whether one that began before then may be for this channel."""
+        bits, column = _bit(channel) | _PATTERNS, self._board.column
+        rows = zip(column(Counter.SUBSCRIBING), column(Counter.SUBSCRIBING_SINCE), strict=False)
+        return any(coming & bits and since <= before for coming, since in rows)
 
     async def wait_for(self, channels: list[bytes]) -> None:
-        deadline = self._loop.now + int(_PATIENCE_SECONDS * SECOND)
-        while any(map(self.may_concern, channels)) and self._loop.now < deadline:
+        began = time.monotonic_ns() // 1000
+        deadline = began + int(_PATIENCE_SECONDS * SECOND)
+        while any(self.may_concern(name, began) for name in channels) and self._loop.now < deadline:
             await sleep(self._loop, _POLL_SECONDS)
 
     def _count(self, bits: set[int], step: int) -> None:
+        self._board.put(self._row, Counter.SUBSCRIBING_SINCE, next(iter(self._since.values()), 0))
         for bit in bits:
             was_set = self._coming[bit] > 0
             self._coming[bit] += step

@@ -20,6 +20,7 @@ from workers.proxy.runtime.connection import Connection
 from workers.proxy.runtime.loop import Loop
 from workers.proxy.runtime.tasks import Future
 
+IN_DOUBT: Final = "the command may or may not have run"
 _SELECTS: Final = [pack("SELECT", database) for database in range(SLOT_COUNT)]
 _GATHER_BYTES: Final = 32 * 1024
 _NEAR_MICROSECONDS: Final = 150
@@ -133,7 +134,7 @@ class Link(Connection):
         self._first = self._last = self._last_written = None
         self.ended.resolve(reason)
         lost = server_error(self.address, reason)
-        in_doubt = server_error(self.address, f"{reason}; the command may or may not have run")
+        in_doubt = server_error(self.address, f"{reason}; {IN_DOUBT}")
         while request is not None:
             following, request.next_on_link = request.next_on_link, None
             request.fail(in_doubt if request.command.is_write else lost)

@@ -4,7 +4,7 @@ A connection can block only on keys of one database. For keys in several, the se
 tracking stands in: after a read, it reports the key's next change.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 
 from core.resp import ReplyError, decode, pack
@@ -15,10 +15,10 @@ from workers.proxy.servers.link import Link
 
 
 class Waiter:
-    def __init__(self, keys: Iterable[bytes], selected: int, takes: bool) -> None:
+    def __init__(self, keys: Iterable[bytes], rivalry: Hashable) -> None:
         self.keys = list(dict.fromkeys(keys))
-        self.selected = selected
-        self.takes = takes  # so of those in line, only the first needs to look
+        # Of those that take from the same supply, only the first in line needs to look.
+        self.rivalry = rivalry  # None for one that only reads
         self.stirred: Future[None] = Future()
 
 
@@ -39,7 +39,7 @@ class Lookout:
                 del self._lines[key][waiter]
                 if not self._lines[key]:
                     del self._lines[key]
-                if waiter.takes:  # there may be more for the next in line
+                if waiter.rivalry is not None:  # there may be more for the next in line
                     self._stir(key)
 
     async def arm(self, waiter: Waiter) -> None:
@@ -83,12 +83,11 @@ class Lookout:
             self._stir(key)
 
     def _stir(self, key: bytes) -> None:
-        served: set[int] = set()
+        served: set[Hashable] = set()
         for waiter in self._lines.get(key, ()):
-            if not (waiter.takes and waiter.selected in served):
+            if waiter.rivalry is None or waiter.rivalry not in served:
                 waiter.stirred.resolve(None)
-            if waiter.takes:
-                served.add(waiter.selected)
+            served.add(waiter.rivalry)
 
 
 async def _close(opening: Future[Link]) -> None:

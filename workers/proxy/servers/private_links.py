@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from core.resp import OK
 from workers.proxy.routing.router import Router
 from workers.proxy.runtime.loop import SECOND
 from workers.proxy.servers.link import Link
@@ -41,10 +42,19 @@ class PrivateLinks:
         """It is about to block, so silence is no fault."""
         self._patient.add(link)
 
-    def give_back(self, link: Link) -> None:
-        """Close it first if it may still hold any state."""
+    def give_back(self, link: Link, ending: bytes = b"") -> None:
+        """`ending` is the command that clears whatever state it may still hold."""
         self._patient.discard(link)
-        self.keep(link, self._lent.pop(link))
+        if not ending:
+            self.keep(link, self._lent.pop(link))
+            return
+
+        def finish(reply: bytes) -> None:
+            if reply != OK:
+                link.close("was given up")
+            self.give_back(link)
+
+        link.ask(ending).then(finish)
 
     async def find(self, kind: Kind) -> Link:
         """An idle link or a new one, for a caller that looks after it by itself."""

@@ -7,7 +7,6 @@ subscription's messages come after its confirmation and before that of its end.
 import logging
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 from core.keyspace_events import Event, named_database, read_event, with_database
 from core.resp import ReplyError, decode, encode, glob_escaped
@@ -17,7 +16,7 @@ from workers.proxy.routing.router import Router
 from workers.proxy.runtime.tasks import Future, Task, all_of, any_of
 from workers.proxy.servers.link import Link
 from workers.proxy.servers.private_links import PrivateLinks
-from workers.proxy.servers.subscriber_links import SubscriberLinks, Subscription
+from workers.proxy.servers.subscriber_links import SubscriberLinks, Subscription, Told
 
 log = logging.getLogger(__name__)
 
@@ -47,11 +46,10 @@ class Subscriber:
         self._coming.update(coming)
         told = self.links.tell_all(b"subscribe", list(coming))
 
-        def confirm() -> None:
+        def confirm(problem: ReplyError | None) -> None:
             self._coming -= coming
-            if not self.links.by_address:
-                fault = self.links.fault[1:-2].decode(errors="replace")
-                raise ReplyError(fault or "ERR no master answers")
+            if problem is not None:
+                raise problem
             for ours in added:
                 self._remember(ours)
                 self._confirm(ours.kind, b"subscribe", ours.name)
@@ -63,7 +61,7 @@ class Subscriber:
         removed = named or [ours for ours in self.wanted if ours.kind == kind]
         told = self.links.tell_all(b"unsubscribe", self._unwant(removed))
 
-        def confirm() -> None:
+        def confirm(problem: ReplyError | None) -> None:
             for ours in removed:
                 self._forget(ours)
                 self._confirm(kind, b"unsubscribe", ours.name)
@@ -81,18 +79,20 @@ class Subscriber:
             self.links.adopt(link)
         self.links.attach()
 
-    def _change(self, told: list[Future[bytes]], confirm: Callable[[], None]) -> Future[None]:
+    def _change(self, told: Told, confirm: Callable[[ReplyError | None], None]) -> Future[None]:
         loop, earlier = self._client.loop, self._last_change
-        answers: list[Future[Any]] = [*told, *self.links.attach()]
+        self.links.attach()
 
         async def finish() -> None:
-            await all_of(loop, answers, _CONFIRM_SECONDS)
-            if not self.links.by_address:
-                await all_of(loop, self.links.attach(), self._router.dialer.timeout)
+            problem = None
+            try:
+                await self.links.confirm(told)
+            except ReplyError as error:
+                problem = error
             if earlier is not None:
                 await any_of(loop, [earlier], None)
             try:
-                confirm()
+                confirm(problem)
             finally:
                 self.changes -= 1
                 if not self.changes and len(self.wanted) > len(self.subscriptions):  # one failed

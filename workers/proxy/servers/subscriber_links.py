@@ -8,14 +8,17 @@ from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from typing import NamedTuple
 
-from core.resp import ReplyError, is_error, pack
+from core.resp import ReplyError, checked, is_error, pack
 from workers.proxy.routing.router import Router
-from workers.proxy.runtime.tasks import Future, Task, any_of, sleep
+from workers.proxy.runtime.loop import SECOND
+from workers.proxy.runtime.tasks import Future, Task, all_of, any_of, sleep
 from workers.proxy.servers.link import Link
 from workers.proxy.servers.private_links import Kind, PrivateLinks
 
 _RETRY_SECONDS = 0.1
 _PING = pack("PING")
+
+Told = dict[str, Future[bytes]]  # by master, the answer that marks the end
 
 
 class Subscription(NamedTuple):
@@ -33,7 +36,8 @@ class SubscriberLinks:
     ) -> None:
         """A new link subscribes to what is in `needed` by then."""
         self.by_address: dict[str, Link] = {}
-        self.fault = b""  # why a master could not be reached, the last time one could not
+        self._faults: dict[str, str] = {}  # why each master's last attempt failed
+        self._ready: set[str] = set()  # whose link has confirmed what it began with
         self._router = router
         self._loop = router.dialer.loop
         self._pool = pool
@@ -42,8 +46,35 @@ class SubscriberLinks:
         self._attempts: dict[str, Future[None]] = {}  # done once a master's first has ended
         self._closed: Future[None] = Future()
 
-    def tell_all(self, verb: bytes, subscriptions: list[Subscription]) -> list[Future[bytes]]:
-        return [_tell(link, verb, subscriptions) for link in self.by_address.values()]
+    def tell_all(self, verb: bytes, subscriptions: list[Subscription]) -> Told:
+        return {a: _tell(link, verb, subscriptions) for a, link in self.by_address.items()}
+
+    async def confirm(self, told: Told) -> None:
+        """Until each master has what it was told, or is down. Raises if one refuses."""
+        await all_of(self._loop, [*told.values(), *self.attach()], _RETRY_SECONDS)
+        for address in list(self._router.servers):
+            await self._confirm_on(address, told.get(address))
+        if not self.by_address:
+            raise ReplyError(next(iter(self._faults.values()), "ERR no master answers"))
+
+    async def _confirm_on(self, address: str, mark: Future[bytes] | None) -> None:
+        """A master that is only slow takes messages too. It is down if its shared link fails."""
+
+        def is_lacking() -> bool:
+            has_it = address in self._ready and (mark is None or mark.done)
+            return not (has_it or self._closed.done) and address in self._router.servers
+
+        deadline = self._loop.now + int(self._router.dialer.timeout * SECOND)
+        while is_lacking():
+            if (fault := self._faults.get(address, "")).startswith(f"ERR server {address} refused"):
+                raise ReplyError(fault)
+            reply = await self._router.tools(address).ask(_PING)
+            if is_lacking() and reply.startswith((b"-ERR server ", b"-LOADING ")):
+                return
+            if is_lacking() and self._loop.now > deadline:
+                checked(reply)
+                raise ReplyError(f"ERR server {address} does not confirm the subscription")
+            await sleep(self._loop, _RETRY_SECONDS / 10)
 
     def attach(self) -> list[Future[None]]:
         """Follow the routes. The futures are done when each master has been tried."""
@@ -77,7 +108,7 @@ class SubscriberLinks:
                 else:
                     await self._listen(link)
             except ReplyError as error:
-                self.fault = error.reply
+                self._faults[address] = str(error)
             self._attempts[address].resolve(None)
             if address in router.servers:
                 await sleep(self._loop, _RETRY_SECONDS)
@@ -86,9 +117,17 @@ class SubscriberLinks:
     async def _listen(self, link: Link) -> None:
         address, attempt = link.address, self._attempts[link.address]
         self.adopt(link)
-        _tell(link, b"subscribe", self._needed).callbacks.append(lambda: attempt.resolve(None))
+        self._faults.pop(address, None)
+
+        def on_mark(reply: bytes) -> None:
+            if not link.closed:
+                self._ready.add(address)
+            attempt.resolve(None)
+
+        _tell(link, b"subscribe", self._needed).then(on_mark)
         while not (link.closed or self._closed.done) and address in self._router.servers:
             await any_of(self._loop, [link.ended, self._closed, self._router.next_routes], None)
+        self._ready.discard(address)
         if not self._closed.done:
             # Take its last messages but no later ones: as a replica it repeats its successor's.
             ended = _tell(link, b"unsubscribe", self._needed)
