@@ -54,7 +54,7 @@ def extensions() -> list[Extension]:
     )
     for extension in built:
         # Without this the compiler may not inline one module's functions into another's.
-        extension.extra_compile_args.append("-fno-semantic-interposition")
+        extension.extra_compile_args += ["-fno-semantic-interposition", "-fno-plt"]
     return list(built)
 
 

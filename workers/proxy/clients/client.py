@@ -170,7 +170,8 @@ class Client(Connection):
 
     def on_input_end(self, reason: str) -> None:
         self._end_input()
-        if self._lingering:
+        is_done = self.pipeline.is_empty() and not (self.unsent or self.batch_size or self.at_gate)
+        if self._lingering or (is_done and not self._is_tls and not self.reader.unread()):
             self.close()
         else:
             self.set_reading(False)

@@ -31,6 +31,7 @@ class Split(Owner):
         self._bounds = bounds = argument_bounds(frame)
         self._step: i64 = command.words_per_key
         self._name = frame[frame.index(b"$") : bounds[1] + 2]
+        self._head_for_one = _array_header(1 + self._step) + self._name
         self._whole: Request | None = None
         self._parts: list[Request] = []
         self._missing: i64 = 0
@@ -53,9 +54,9 @@ class Split(Owner):
         whole.slot.in_flight += 1
         count: i64 = len(self.slots)
         places = vec[i64](capacity=count)  # the same number for keys that can share a request
+        by_slot = lane.database_step != 0
         for slot in self.slots:
             slot.in_flight += 1
-            by_slot = lane.database_step != 0
             places = append(
                 places, slot.number if by_slot else lane.reader(slot.number, newer_than).number
             )
@@ -114,14 +115,18 @@ class Split(Owner):
 
     def _part_frame(self, keys: vec[i64]) -> bytes:
         """The request with only these keys, cut from the original bytes."""
-        frame, bounds = self._frame, self._bounds
+        if len(keys) == 1:  # as nearly always in db-per-slot
+            return self._head_for_one + self._words_of(keys[0])
         writer = BytesWriter()
         writer.write(_array_header(1 + len(keys) * self._step))
         writer.write(self._name)
         for index in keys:
-            before = 2 * index * self._step + 1
-            writer.write(frame[bounds[before] + 2 : bounds[before + 2 * self._step] + 2])
+            writer.write(self._words_of(index))
         return writer.getvalue()
+
+    def _words_of(self, key: i64) -> bytes:
+        before = 2 * key * self._step + 1
+        return self._frame[self._bounds[before] + 2 : self._bounds[before + 2 * self._step] + 2]
 
     def _merge(self, whole: Request, parts: list[Request]) -> None:
         if self._pipeline.discarding:
