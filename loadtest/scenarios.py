@@ -40,7 +40,8 @@ SCENARIOS = {
     "16k": Scenario("16 KiB SET and GET", 30_000, 1.15, 0.9, value_size=16 * KIB, keys=10_000),
     "latency": Scenario("10,000 GETs a second, evenly spaced", 30_000, rate=10_000),
     "reconnect": Scenario("A connection for each request", 8_000, reconnects=True),
-    "crowd": Scenario("No pipeline, many clients", 80_000, clients=10_000),
+    # With fewer requests it would measure the opening of the connections.
+    "crowd": Scenario("No pipeline, many clients", 300_000, clients=10_000),
     "workers": replace(_PIPELINE, title="Pipeline 16, two workers", workers=2),
     "groups": replace(_PIPELINE, title="Pipeline 16, 30 groups", groups=30),
 }
