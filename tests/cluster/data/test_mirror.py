@@ -116,6 +116,22 @@ def test_writes_of_every_kind_keep_their_order_for_each_key(steered, other, mode
     assert contents(steered.proxy) == contents(other)
 
 
+def test_the_order_holds_for_a_transaction_that_a_switch_spreads_over_groups(steered, other):
+    steered.ctl("mirror", other.address, "old-first")
+    keys, numbers = steered.key_on_each(), itertools.count()
+
+    def push(send, client):
+        send(client, [("RPUSH", key, next(numbers)) for key in keys])
+
+    kinds = [lambda client, pushes: transact(client, *pushes), lambda c, p: c.pipeline(p)] * 3
+    with repeating(*(partial(push, kind, steered.proxy.connect()) for kind in kinds)) as progress:
+        for mode in ("new-first", "old-first") * 8:
+            progress(3)
+            steered.ctl("mirror", other.address, mode)
+    drain(steered)
+    assert contents(steered.proxy) == contents(other)
+
+
 def test_transactions_and_pops_in_one_group_take_the_shared_link(steered, other):
     steered.ctl("mirror", other.address, "old-first")
     clients = [steered.proxy.connect() for _ in range(10)]
@@ -162,13 +178,14 @@ def test_a_waiter_hears_of_a_pop_whose_fate_is_unknown(lab, other):
     assert b"may or may not have run" in waiter.read()
 
 
-def test_consumers_can_read_a_stream_on_a_full_server(steered, other):
+def test_consumers_can_read_streams_on_a_full_server(steered, other):
     steered.ctl("mirror", other.address, "old-first")
     client = steered.proxy.connect()
-    client.pipeline([("XADD", "log", "1-1", "f", "v"), ("XGROUP", "CREATE", "log", "g", 0)])
+    for key in "ab":
+        client.pipeline([("XADD", key, "1-1", "f", "v"), ("XGROUP", "CREATE", key, "g", 0)])
     other.value("CONFIG", "SET", "maxmemory", 1)
-    read = client.value("XREADGROUP", "GROUP", "g", "ann", "BLOCK", 100, "STREAMS", "log", ">")
-    assert read == [[b"log", [[b"1-1", [b"f", b"v"]]]]]
+    read = client.value("XREADGROUP", "GROUP", "g", "ann", "BLOCK", 100, "STREAMS", *"ab>>")
+    assert read == [[key, [[b"1-1", [b"f", b"v"]]]] for key in (b"a", b"b")]
 
 
 def test_a_reload_keeps_the_order_of_a_clients_second_writes(steered, other):
@@ -201,18 +218,20 @@ def test_a_write_does_not_overtake_a_split_one_that_waits_for_another_group(stee
 
 
 @pytest.mark.parametrize("layout", ["flat"])
-def test_a_pop_that_is_mirrored_before_its_push_still_takes_the_element(lab, steered, other):
-    wire = lab.wire(other)
+@pytest.mark.parametrize("moves", [False, True])
+def test_a_pop_that_is_mirrored_before_its_push_still_takes_the_element(lab, steered, other, moves):
+    wire, (jobs, taken) = lab.wire(other), steered.key_on_each()
     steered.ctl("mirror", wire.address, "new-first")
-    steered.owner("jobs").value("RPUSH", "jobs", "job")  # as by a worker that has yet to mirror it
-    wire.mute_after = b"LREM"
-    assert steered.proxy.value("BLPOP", "jobs", 0) == [b"jobs", b"job"]
-    wait_until(lambda: other.calls("lrem"), "the removal has found nothing")
-    other.value("RPUSH", "jobs", "job")
+    steered.owner(jobs).value("RPUSH", jobs, "job")  # as by a worker that has yet to mirror it
+    pop, effect = (("BRPOPLPUSH", jobs, taken), "rpoplpush") if moves else (("BLPOP", jobs), "lrem")
+    wire.mute_after = effect.upper().encode()
+    assert steered.proxy.value(*pop, 0)
+    wait_until(lambda: other.calls(effect), "the removal has found nothing")
+    other.value("RPUSH", jobs, "job")
     wire.mend()
 
     drain(steered)
-    assert other.stored() == set()
+    assert contents(steered.proxy) == contents(other)
 
 
 def test_the_first_use_of_a_learned_command_is_mirrored(lab):

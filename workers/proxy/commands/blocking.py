@@ -27,7 +27,7 @@ from workers.proxy.commands.batches import NotRun
 from workers.proxy.commands.call import Call, Outcome, handles
 from workers.proxy.commands.claims import claim_for, cross_groups, masters_of
 from workers.proxy.commands.keyed import forward, run_claimed, run_on_keys
-from workers.proxy.commands.plans import SCRATCH
+from workers.proxy.commands.plans import SCRATCH, join_streams
 from workers.proxy.routing.gate import Claim
 from workers.proxy.runtime.tasks import Future, any_of
 from workers.proxy.servers.backend import server_bit
@@ -196,8 +196,6 @@ class Wait:
         source = call.rewritten([b"EXISTS", call.args[1]])
         if call.session.is_blocked and not decode(await run_claimed(source)):
             return null_array(2)
-        if len(masters_of(claim_for(call))) > 1:
-            call = call.rewritten([call.args[0][1:], *call.args[1:-1]])
         return await run_claimed(call)
 
     async def _pop_from_full_server(self) -> bytes:
@@ -205,6 +203,7 @@ class Wait:
         call, links = self._call, self._call.proxy.links
         args = list(call.args)
         args[self._timeout_at] = b"2" if call.command.how == "stream" else b"0.002"
+        replies = [null_array(call.session.protocol)]
         for at in call.key_positions():
             if decode(await run_claimed(call.rewritten([b"EXISTS", args[at]]))):
                 address, database = call.place(args[at])
@@ -213,12 +212,16 @@ class Wait:
                     checked(await link.ask(pack("SELECT", database)))
                     call.client.pipeline.wrote_to |= server_bit(address)
                     frame = pack(*with_keys(call.command.keys, args, [at]))
-                    if not is_null(reply := await link.ask(frame, call.command)):
-                        call.announce(reply)
-                        return reply
+                    reply = await link.ask(frame, call.command)
                 finally:
                     links.give_back(link)
-        return null_array(2)
+                call.announce(reply)
+                if is_error(reply) and not all(map(is_null, replies)):
+                    break  # what was delivered must not be lost
+                if is_error(reply) or (call.command.how != "stream" and not is_null(reply)):
+                    return reply
+                replies.append(reply)
+        return join_streams(replies)
 
     def _with_remaining_time(self) -> bytes:
         args, remaining = list(self._call.args), self._remaining()

@@ -16,6 +16,7 @@ from typing import NoReturn
 
 import msgspec
 
+from core.command import Route
 from core.key_move import EMPTY_WRITE, in_database
 from core.resp import OK, Argument, ReplyError, pack, text
 from core.slots import key_slot
@@ -110,8 +111,10 @@ def _patience(proxy: Services) -> float:
 
 async def carry(call: Call) -> bytes:
     proxy, name = call.proxy, call.command.name.encode()
-    label = Label(proxy.dialer.name, call.selected, [name, *call.args[1:]])
-    source, destination = call.args[1:3]
+    source, destination, *rest = call.args[1:]
+    if call.command.route is Route.BLOCK:  # as the same move without the B and the timeout
+        name, rest = name[1:], rest[:-1]
+    label = Label(proxy.dialer.name, call.selected, [name, source, destination, *rest])
     (giver, database), (taker, its_database) = call.place(source), call.place(destination)
     found = await proxy.router.tools(taker).call(*in_database(its_database, "TYPE", destination))
     blocked = name in _TYPES and found not in (b"none", _TYPES[name])
@@ -125,7 +128,7 @@ async def carry(call: Call) -> bytes:
         int(blocked),
         limit,
     ]
-    command = [name, source, SCRATCH, *call.args[3:]]
+    command = [name, source, SCRATCH, *rest]
     deadline = time.monotonic() + _patience(proxy)
     reply, *parcel = await proxy.router.tools(giver).call(
         "EVAL", _PACK, 0, *terms, SCRATCH, *command

@@ -165,10 +165,10 @@ def _plan_by_place(call: Call) -> Plan:
         found = dict(zip(order, (item for r in replies for item in elements(r)), strict=True))
         return array([found[at] for at in positions])
 
-    return Plan(call, parts, {**MERGES, "array": in_order_of_keys, "stream": _join_streams}[how])
+    return Plan(call, parts, {**MERGES, "array": in_order_of_keys, "stream": join_streams}[how])
 
 
-def _join_streams(replies: list[bytes]) -> bytes:
+def join_streams(replies: list[bytes]) -> bytes:
     """Each is null, or an array (in RESP3 a map) of one stream."""
     found = [reply for reply in replies if not is_null(reply)]
     if not found:

@@ -79,8 +79,8 @@ class Gate:
     @asynccontextmanager
     async def passage(self, *claims: Claim) -> AsyncIterator[None]:
         """For a task: within the block the keys are on their slots' masters, and stay there."""
-        whole = _joined(claims)
-        await self._until_unblocked(whole, self._loop.now)
+        await self._until_unblocked(_joined(claims), self._loop.now)
+        whole = _joined(claims)  # by the routes as they are now
         with ExitStack() as stack:
             if not whole.writes:  # it takes no room, and no write needs to wait for it
                 stack.enter_context(parked(whole.slots))
