@@ -15,10 +15,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from core.address import split_address
+from core.lua import in_database
 from core.resp import ReplyError, text
 from core.slots import RESERVED_PREFIX
 
-Call = Callable[..., Awaitable[Any]]  # runs a command in RESP2; raises ReplyError
+Caller = Callable[..., Awaitable[Any]]  # runs a command in RESP2; raises ReplyError
 
 BATCH_KEYS = 256  # the source serves nobody else during a batch
 FENCE_PREFIX = RESERVED_PREFIX + b"fence:"
@@ -87,19 +88,13 @@ if string.find(problem, 'IOERR') then
 end
 return {'failed', 0, problem}
 """
-_IN_DATABASE = "redis.call('select', ARGV[1]) return redis.call(unpack(ARGV, 2))"
 _LIFT_FENCE = """
 redis.call('select', 0)
 if redis.call('get', ARGV[1]) == ARGV[2] then redis.call('del', ARGV[1]) end
 """
 
 
-def in_database(database: int, *command: bytes | str | int) -> tuple[bytes | str | int, ...]:
-    """The command, made to run in `database` whatever the connection has selected."""
-    return ("EVAL", _IN_DATABASE, 0, database, *command)
-
-
-async def await_replicas(server: Call, address: str, count: int) -> None:
+async def await_replicas(server: Caller, address: str, count: int) -> None:
     """Return when they have all that the server has now. Any of them may be its successor."""
     if not count:
         return
@@ -112,8 +107,8 @@ async def await_replicas(server: Call, address: str, count: int) -> None:
 class KeyMove:
     """`target` must be a connection that WAIT may block. `on_long` hears of a long stall ahead."""
 
-    source: Call
-    target: Call
+    source: Caller
+    target: Caller
     target_address: str
     target_replicas: int  # how many are in sync
     password: str

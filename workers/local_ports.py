@@ -51,17 +51,14 @@ class Ports(contextlib.ExitStack):
         raise StartupError(f"found only {len(chosen)} free ports for {count} servers")
 
     def _claim(self, port: int) -> None:
-        with socket.socket() as probe:
+        with contextlib.ExitStack() as claims:
+            # While this is bound, no outgoing connection takes the port. A server can still listen.
+            probe = claims.enter_context(socket.socket())
             probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             probe.bind((HOST, port))
-        # An abstract name has the scope of a port, and is freed when its process ends.
-        token = socket.socket(socket.AF_UNIX)
-        try:
-            token.bind(f"\0redisproxy-up-{port}")
-        except OSError:
-            token.close()
-            raise
-        self.enter_context(token)
+            # An abstract name has the scope of a port, and is freed when its process ends.
+            claims.enter_context(socket.socket(socket.AF_UNIX)).bind(f"\0redisproxy-up-{port}")
+            self.enter_context(claims.pop_all())
 
 
 def _candidates(proxy_port: int) -> Iterator[int]:

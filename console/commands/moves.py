@@ -8,9 +8,9 @@ from msgspec.structs import replace
 from console.result import Meter, Result
 from console.table import Operator, command
 from console.words import MOST_KEYS_A_SECOND, Words
-from core.plans import Transfer, before_moves, drained, rebalanced, transfers
 from core.slots import SLOT_COUNT
 from core.topology import Ranges, assigned, describe_slots, spans
+from core.transfers import Transfer, before_moves, drained, rebalanced, transfers
 from workers.control.errors import Refused
 from workers.control.progress import Progress
 

@@ -6,9 +6,9 @@ import time
 import psutil
 
 from core.metrics import Metrics
-from core.plans import before_moves, transfers
 from core.report import ProxyReport
 from core.topology import by_slot
+from core.transfers import before_moves, transfers
 from core.version import VERSION
 from workers.control.census import ServerFigures, census
 from workers.control.errors import NotLeading

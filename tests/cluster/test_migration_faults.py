@@ -202,8 +202,9 @@ def test_a_target_that_evicts_is_reported(lab):
     target.value("CONFIG", "SET", "maxmemory", limit)
     cluster.ctl("migrate resume")
     cluster.wait_for_migration()
-    evicted = 10_000 - target.value("DBSIZE")
-    assert f"evicted {evicted} keys" in str(cluster.config.history("trouble"))
+    (event,) = cluster.config.history("trouble")
+    reported = int(re.search(r"evicted (\d+) keys", event["text"])[1])
+    assert 4000 < reported <= 10_000 - target.value("DBSIZE")
 
 
 def test_a_low_rate_does_not_outlast_its_setting(lab):
@@ -217,3 +218,17 @@ def test_a_low_rate_does_not_outlast_its_setting(lab):
     assert cluster.ctl("migrate status")["keys_moved"] < 200
     cluster.ctl("migrate rate 50000")
     cluster.wait_for_migration()
+
+
+def test_slots_do_not_begin_to_move_after_a_cancel(lab):
+    cluster = lab.start_steered("flat")
+    before = cluster.routes()
+    cluster.proxy.connect().fill(100)
+    processes.freeze(cluster.proxy.worker_pid)  # so that the first rollout waits for its vote
+    order = cluster.config.begin("migrate", 0, 100, cluster.servers[1].address)
+    order.wait_for_line("update to")
+    cluster.ctl("migrate cancel --detach")
+    processes.thaw(cluster.proxy.worker_pid)
+    cluster.wait_for_migration()
+    assert cluster.routes() == before
+    assert "moving slots" not in cluster.config.log

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from core.plans import Transfer, under_way
 from core.topology import assigned
+from core.transfers import Transfer, under_way
 from workers.control.state import Standing, decode_state
 from workers.control.stores.file import StateFile
 

@@ -4,11 +4,11 @@ import logging
 
 from msgspec.structs import replace
 
-from core.plans import Transfer, after_moves, before_moves, transfers, under_way
 from core.resp import ReplyError
 from core.settings import ConfigServerSettings
 from core.slots import SLOT_COUNT
 from core.topology import describe_slots
+from core.transfers import Transfer, after_moves, before_moves, transfers, under_way
 from workers.control.cluster import Cluster
 from workers.control.errors import Refused
 from workers.control.identity import inspect, require_databases

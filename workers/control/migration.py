@@ -10,9 +10,9 @@ from typing import NoReturn
 
 from msgspec.structs import replace
 
-from core.plans import Transfer, transfers, under_way
 from core.resp import ReplyError
 from core.topology import Ranges, assigned, by_slot, describe_slots
+from core.transfers import Transfer, transfers, under_way
 from workers.control import replication
 from workers.control.bell import Bell
 from workers.control.cluster import Cluster
@@ -82,14 +82,25 @@ class Migration:
             pass
 
     async def cancel(self, who: str) -> Progress:
-        job, cluster = self.require_job(), self._cluster
-        for back in transfers(cluster.state.topology.ranges, job.origin):
-            await self._check_way_back(back)
-        progress = self.progress
-        await self.adjust(
-            lambda job: replace(job, goal=job.origin, cancelled=True, paused=False), who, "cancel"
-        )
-        return progress
+        cluster, progress = self._cluster, self.progress
+        checked: set[tuple[str, str]] = set()
+
+        def unchecked(job: Job) -> list[Transfer]:
+            ways_back = transfers(cluster.state.topology.ranges, job.origin)
+            return [back for back in ways_back if back[:2] not in checked]
+
+        def cancelled(job: Job) -> Job:
+            if unchecked(job):  # the job has begun another pair meanwhile
+                raise Replan
+            return replace(job, goal=job.origin, cancelled=True, paused=False)
+
+        while True:
+            for back in unchecked(self.require_job()):
+                await self._check_way_back(back)
+                checked.add(back[:2])
+            with contextlib.suppress(Replan):
+                await self.adjust(cancelled, who, "cancel")
+                return progress
 
     async def run(self) -> NoReturn:
         while True:
@@ -123,17 +134,22 @@ class Migration:
                     await sweep.run()
                     await self._close(transfer)
         elif pending := transfers(ranges, job.goal):
-            await self._open(pending[0])
+            await self._open(pending[0], job.goal)
         else:
             await self._finish(job)
 
-    async def _open(self, transfer: Transfer) -> None:
+    async def _open(self, transfer: Transfer, goal: Ranges) -> None:
+        def opened(state: State) -> State:
+            if state.job is None or state.job.goal != goal:  # its way back has not been checked
+                raise Replan
+            return _routing(transfer.slots, transfer.target, transfer.source)(state)
+
         cluster = self._cluster
         await check_vacant(cluster, transfer)
         await cluster.monitor.news.until(lambda: self._is_ready(transfer), _READY_SECONDS)
         async with cluster.rollout.holding(transfer.slots, self.progress.say) as commit:
             await copy_functions(cluster, transfer)  # no FUNCTION LOAD runs while slots are held
-            await commit(_routing(transfer.slots, transfer.target, transfer.source))
+            await commit(opened)
         self.progress.problem = ""
         self.progress.is_new = False
         self.progress.say("Setslot Success! Migrate...")

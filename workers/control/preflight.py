@@ -3,11 +3,12 @@
 import os
 from collections import Counter
 
-from core.key_move import KeyMove, in_database
-from core.plans import Transfer
+from core.key_move import KeyMove
+from core.lua import in_database
 from core.resp import ReplyError
 from core.slots import RESERVED_PREFIX
 from core.topology import describe_slots
+from core.transfers import Transfer
 from workers.control.cluster import Cluster
 from workers.control.errors import Refused
 from workers.control.identity import Inspected, inspect, known_as, require_databases

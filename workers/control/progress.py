@@ -4,7 +4,7 @@ import time
 from collections import deque
 from dataclasses import dataclass, field
 
-from core.plans import Transfer
+from core.transfers import Transfer
 from workers.control.bell import Bell
 
 _KEPT_LINES = 4096

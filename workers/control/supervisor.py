@@ -12,9 +12,9 @@ from typing import NoReturn
 
 from msgspec.structs import replace
 
-from core.plans import transfers, under_way
 from core.resp import ReplyError
 from core.topology import Ranges
+from core.transfers import transfers, under_way
 from core.zones import in_same_zone
 from workers.control import replication
 from workers.control.bell import Bell

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from contextlib import aclosing
 from typing import Self
 
-from core.key_move import KeyMove, await_replicas
-from core.plans import Transfer
+from core.key_move import BATCH_KEYS, KeyMove, await_replicas
+from core.transfers import Transfer
 from workers.control.cluster import Cluster
 from workers.control.errors import Refused
 from workers.control.keyscan import Page, occupied, pages, read_ahead
@@ -98,8 +98,8 @@ class Sweep:
     async def _move_batch(self, database: int, keys: Sequence[bytes]) -> None:
         async with self._cluster.moving_keys:
             self._require_same_plan()
-            moves = [self._key_move(mover) for mover in self._movers]
-            shares = (move.move(database, keys[at::_MOVERS]) for at, move in enumerate(moves))
+            moves = [*map(self._key_move, self._movers[: 1 + len(keys) // BATCH_KEYS])]
+            shares = (move.move(database, keys[at :: len(moves)]) for at, move in enumerate(moves))
             # None may go on after the lock is released.
             outcomes = await asyncio.gather(*shares, return_exceptions=True)
         self._be_patient(0)

@@ -194,3 +194,16 @@ def test_a_sort_pattern_needs_the_tag_of_its_key(client):
 def test_db_per_slot_has_no_second_database_to_name(client):
     for command in (("MOVE", "k1", 1), ("COPY", "k1", "k3", "DB", 1)):
         assert b"db-per-slot" in client.call(*command)
+
+
+def test_a_key_that_a_script_left_astray_spoils_no_command_on_its_namesake(cluster, client):
+    old, new = two_keys(cluster, "group")
+    client.value("MSET", old, "moved", new, "replaced")
+    client.value("EVAL", "local k = ARGV[1] redis.call('set', k, 'stray')", 1, old, new)
+    client.value("RENAME", old, new)
+    assert client.value("MGET", old, new) == [None, b"moved"]
+    assert (
+        client.value("EVAL", "local k = ARGV[1] return redis.call('get', k)", 1, old, new)
+        == b"stray"
+    )
+    assert len(cluster.stored()) == 2

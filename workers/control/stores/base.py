@@ -10,9 +10,9 @@ from typing import NoReturn
 
 from msgspec.structs import replace
 
-from core.plans import after_moves, before_moves, under_way
 from core.settings import ConfigServerSettings
 from core.topology import Topology
+from core.transfers import after_moves, before_moves, under_way
 from workers.control.errors import NotLeading
 from workers.control.state import Job, State
 from workers.errors import StartupError

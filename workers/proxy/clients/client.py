@@ -253,7 +253,7 @@ class Client(Connection):
         if command.is_split and reader.count != 1 + command.words_per_key:
             return self._split_directly(command, reader)
         slot = self._slots[slot_within(frame, reader.key_start, reader.key_end)]
-        if not (slot.is_open() and (command.is_read or slot.takes_writes_in(self.lane.protocol))):
+        if not slot.is_open_to(command, self.lane.protocol):
             return False
         is_nearby = self._may_read_nearby(command)
         request = self.pipeline.add(command, frame)

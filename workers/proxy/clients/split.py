@@ -42,8 +42,8 @@ class Split(Owner):
             at += 2 * self._step
 
     def is_open(self, command: Command, lane: Lane) -> bool:
-        for slot in self.slots:
-            if not (slot.is_open() and (command.is_read or slot.takes_writes_in(lane.protocol))):
+        for slot in self.slots:  # noqa: SIM110 - all() would box each answer
+            if not slot.is_open_to(command, lane.protocol):
                 return False
         return True
 

@@ -7,7 +7,7 @@ from core.command_table import wrong_arity
 from core.resp import ReplyError, checked, decode, is_null, pack
 from workers.proxy.commands.batches import run_plan
 from workers.proxy.commands.call import Call
-from workers.proxy.commands.claims import claim_for, crossslot
+from workers.proxy.commands.claims import crossslot, reaches_further
 from workers.proxy.commands.parcels import carry
 from workers.proxy.commands.plans import (
     SCRATCH,
@@ -57,7 +57,7 @@ async def _read_from_afar(call: Call) -> bytes:
     """Copies of the keys that it only reads are sent along to where it runs."""
     server, _ = home(call)
     far = {key: call.place(key) for key in call.key_names() if call.place(key)[0] != server}
-    if claim_for(call).reaches_further or call.hidden_keys or far.keys() & set(written_keys(call)):
+    if reaches_further(call) or call.hidden_keys or far.keys() & set(written_keys(call)):
         raise crossslot(f"{call.command.name.upper()} needs them in one")
     brought = await _fetch_copies(call, far)
     for payload in filter(None, brought.values()):

@@ -22,6 +22,11 @@ def claim_for(call: Call) -> Claim:
     return claim
 
 
+def reaches_further(call: Call) -> bool:
+    """Whether it may touch keys that it does not name."""
+    return call.command.how in _WIDENINGS and claim_for(call).reaches_further
+
+
 def masters_of(claim: Claim) -> set[str]:
     return {slot.master for slot in claim.slots}
 

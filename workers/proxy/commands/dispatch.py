@@ -9,7 +9,19 @@ from core.request_reader import arguments
 from core.resp import ReplyError, decode, pack
 from workers.proxy.clients.client import Client
 from workers.proxy.clients.request import INTERNAL
-from workers.proxy.commands import blocking, clients, info, pubsub, scan, slowlog  # noqa: F401 - handlers
+from workers.proxy.commands import (  # noqa: F401 - each registers its handlers
+    blocking,
+    clients,
+    connection,
+    info,
+    keyed,
+    pubsub,
+    scan,
+    scripting,
+    servers,
+    slowlog,
+    watches,
+)
 from workers.proxy.commands.access import require_access, require_permission
 from workers.proxy.commands.call import Call, Outcome, Steps, handler_for
 from workers.proxy.commands.transactions import CONTROLS, Transaction, enqueue, rejected

@@ -4,7 +4,7 @@ A field is a kind, a colon and a name. Its value begins with the server's time w
 and a blank. The hash exists only while such work is under way.
 """
 
-from core.key_move import in_database
+from core.lua import in_database
 from core.slots import RESERVED_PREFIX
 from workers.proxy.services import Services
 

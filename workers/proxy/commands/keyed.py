@@ -17,8 +17,8 @@ def forward(call: Call) -> Outcome:
     """Keys of one slot go down the client's pipeline. Others take a task."""
     claim, client = claim_for(call), call.client
     slot = claim.slots[0]
-    is_one_place = len(claim.selected) == 1 and all(other is slot for other in claim.slots)
-    if client.task_request is not None or not is_one_place:
+    is_one_slot = len(claim.selected) == 1 and all(other is slot for other in claim.slots)
+    if client.task_request is not None or not is_one_slot:
         return run_on_keys(call)
     request = client.pipeline.add(call.command, call.frame)
     call.proxy.gate.admit(client, claim, request, lambda: client.forward(request, slot))

@@ -17,7 +17,8 @@ from typing import NoReturn
 import msgspec
 
 from core.command import Route
-from core.key_move import EMPTY_WRITE, in_database
+from core.key_move import EMPTY_WRITE
+from core.lua import in_database
 from core.resp import OK, Argument, ReplyError, pack, text
 from core.slots import key_slot
 from workers.proxy.commands.call import Call

@@ -10,16 +10,26 @@ from typing import NamedTuple
 
 from core.command import Route
 from core.command_keys import with_keys
-from core.key_move import in_database
+from core.lua import in_database
 from core.reply_reader import elements
 from core.resp import array, decode, encode, is_error, is_null, pack
 from core.slots import RESERVED_PREFIX
 from workers.proxy.clients.request import ANY_DATABASE
 from workers.proxy.commands.call import Call
-from workers.proxy.commands.claims import claim_for
+from workers.proxy.commands.claims import reaches_further
 
 SCRATCH = RESERVED_PREFIX + b"scratch:"
 _HEAVY_BYTES = 256 * 1024
+# A script may have left a key of the same name where this one is brought. It stands aside.
+_BRING = """
+if redis.call('memory', 'usage', ARGV[1]) then redis.pcall('rename', ARGV[1], ARGV[4]) end
+redis.call('select', ARGV[2])
+redis.call('move', ARGV[1], ARGV[3])
+"""
+_RETURN = """
+redis.call('move', ARGV[1], ARGV[2])
+if redis.call('memory', 'usage', ARGV[4]) then redis.pcall('rename', ARGV[4], ARGV[1]) end
+"""
 
 
 class Step(NamedTuple):
@@ -93,9 +103,7 @@ def home(call: Call) -> tuple[str, int]:
     if not keys:
         router = call.proxy.router
         return router.slots[0].master, router.layout.database(0, call.selected)
-    return call.place(
-        keys[0] if claim_for(call).reaches_further else [*written_keys(call), *keys][0]
-    )
+    return call.place(keys[0] if reaches_further(call) else [*written_keys(call), *keys][0])
 
 
 async def heavy_keys(calls: Iterable[Call]) -> set[bytes]:
@@ -128,8 +136,9 @@ def keyed_plan(
         if key not in brought and its_database == database:
             continue
         if key not in brought and key in moved:
-            before.append(Step(its_database, pack("MOVE", key, database)))
-            after.append(Step(database, pack("MOVE", key, its_database)))
+            terms = (0, key, its_database, database, SCRATCH + b"aside:%d" % len(before))
+            before.append(Step(database, pack("EVAL", _BRING, *terms)))
+            after.append(Step(database, pack("EVAL", _RETURN, *terms)))
             continue
         scratch = stand_ins[key] = SCRATCH + b"%d" % len(stand_ins)
         after.append(Step(database, pack("UNLINK", scratch)))

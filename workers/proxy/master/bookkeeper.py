@@ -25,6 +25,10 @@ _GAUGES = {
     "blocked_clients": Counter.BLOCKED,
     "subscribers": Counter.SUBSCRIBERS,
 }
+_EVENTS = (  # shown from the start, as a rate needs the zero
+    *("worker_deaths", "cache_hits", "cache_misses"),
+    *("mirror_written", "mirror_failed", "mirror_dropped"),
+)
 _FRESH_SECONDS = 0.3
 
 
@@ -52,7 +56,7 @@ class Bookkeeper:
     async def _report(self, detail: Any) -> ProxyReport:
         await self._refresh()
         books, total, routes = self.books, self._board.total, self._relay.routes
-        counters = {"worker_deaths": 0, **books.counters}
+        counters = {**dict.fromkeys(_EVENTS, 0), **books.counters}
         counters["cpu_seconds"] = counters.get("cpu_seconds", 0) + time.process_time()
         gauges: dict[str, float] = {"memory_bytes": resident_bytes()}
         in_flight = Tally(dict.fromkeys(routes.topology.masters if routes else (), 0))

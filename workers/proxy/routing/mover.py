@@ -3,7 +3,8 @@
 from collections.abc import Callable, Coroutine, Iterable
 from typing import Any
 
-from core.key_move import KeyMove, in_database
+from core.key_move import KeyMove
+from core.lua import in_database
 from core.resp import ReplyError, glob_escaped
 from core.slots import hash_tag, is_reserved
 from workers.proxy.routing.router import Router

@@ -1,15 +1,11 @@
 """A worker's routing table, and the shared connections that follow from it."""
 
-import logging
 from typing import Final, final
 
 from mypy_extensions import i64
 
-from core.command_keys import key_positions
-from core.key_move import in_database
 from core.layout import Layout
-from core.request_reader import arguments
-from core.resp import ReplyError, pack
+from core.resp import ReplyError
 from core.slots import SLOT_COUNT
 from core.topology import Topology
 from workers.proxy.clients.pipeline import WriteListener
@@ -17,15 +13,13 @@ from workers.proxy.clients.request import Request
 from workers.proxy.meter import Meter
 from workers.proxy.routing.cache import Cache
 from workers.proxy.routing.slot import Slot
-from workers.proxy.runtime.tasks import Future, Task, sleep
+from workers.proxy.runtime.tasks import Future
 from workers.proxy.servers.backend import Backend
 from workers.proxy.servers.dialer import Dialer
-
-log: Final = logging.getLogger(__name__)
+from workers.proxy.servers.strays import clear_strays
 
 LOADING: Final = "LOADING the proxy is waiting for its routing table"
 _UNVETTED: Final = ("kill", "replica", "replica reads")  # these are busy, or not masters
-_STRAY_PATIENCE: Final = 600
 
 
 @final
@@ -131,7 +125,10 @@ class Router:
         return lane
 
     def tools(self, address: str, purpose: str = "tools") -> Backend:
-        """A RESP2 connection for the proxy's own questions. It may be in any database."""
+        """A RESP2 connection for the proxy's own questions. It may be in any database.
+
+        Each `purpose` has its own, so that one which waits or blocks holds up no other.
+        """
         return self._backend(address, 2, 0, purpose)
 
     def listen_for_writes(self, listener: WriteListener, wanted: bool) -> None:
@@ -196,17 +193,4 @@ class Router:
             backend.check_deadline()
 
     def _on_stray(self, address: str, request: Request, database: int) -> None:
-        """Undo a write that ran in another slot's database, where its keys cannot belong."""
-        log.warning("server %s refused a SELECT; clearing %s's keys from database %d",
-                    address, request.command.name, database)  # fmt: skip
-        args = arguments(request.frame)
-        for at in key_positions(request.command.keys, args):
-            Task(self.dialer.loop, self._delete_stray(address, database, args[at]))
-
-    async def _delete_stray(self, address: str, database: int, key: bytes) -> None:
-        for _ in range(_STRAY_PATIENCE):
-            reply = await self.tools(address).ask(pack(*in_database(database, "DEL", key)))
-            if reply.startswith(b":"):
-                return
-            await sleep(self.dialer.loop, 0.1)
-        log.error("server %s keeps the stray key %r in database %d", address, key, database)
+        clear_strays(self.dialer.loop, lambda: self.tools(address), request, database)

@@ -4,6 +4,7 @@ from typing import Final, final
 
 from mypy_extensions import i64
 
+from core.command import Command
 from workers.proxy.meter import GroupMeter
 from workers.proxy.runtime.tasks import Future
 
@@ -42,6 +43,9 @@ class Slot:
         """Whether a request may go straight to the master."""
         is_free = self.waiters == 0 and self.last_turn is None
         return self._plain and self.in_flight < MAX_IN_FLIGHT and is_free
+
+    def is_open_to(self, command: Command, protocol: i64) -> bool:
+        return self.is_open() and (command.is_read or self.takes_writes_in(protocol))
 
     def takes_writes_in(self, protocol: i64) -> bool:
         return self.protocol == 0 or self.protocol == protocol

@@ -3,7 +3,8 @@ from collections import Counter
 from hypothesis import given
 from hypothesis import strategies as st
 
-from core.plans import (
+from core.topology import SlotRange, assigned, by_slot, covering
+from core.transfers import (
     Transfer,
     after_moves,
     before_moves,
@@ -12,7 +13,6 @@ from core.plans import (
     transfers,
     under_way,
 )
-from core.topology import SlotRange, assigned, by_slot, covering
 
 WHOLE = (SlotRange(0, 1023, "a"),)
 
