@@ -259,3 +259,11 @@ def test_wait_covers_the_masters_that_the_client_wrote_to(lab):
     assert client.value("WAIT", 1, 0) == 1
     client.value("SET", alone, 1)
     assert client.value("WAIT", 1, 50) == 0
+
+
+def test_wait_ignores_every_master_that_the_client_did_not_write_to(lab):
+    cluster = lab.start_cluster(groups=20)
+    proxy, keys = cluster.start_proxy(), cluster.key_on_each()
+    for key in keys:
+        proxy.connect().pipeline([("SET", key, 1), ("WAIT", 0, 0)])
+    assert [server.calls("wait") for server in cluster.servers] == [1] * 20

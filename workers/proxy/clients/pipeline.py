@@ -42,7 +42,7 @@ class Pipeline(Owner):
         listeners: list[WriteListener],
     ) -> None:
         self.unanswered: i64 = 0
-        self.wrote_to: i64 = 0  # the `server_bit` of each master, for WAIT
+        self.wrote_to: i64 = 0  # the `Router.bit` of each master, for WAIT
         self.writes: i64 = 0  # unanswered
         self.wrote_at: i64 = 0  # when the last was answered
         self.replica_reads: i64 = 0  # unanswered

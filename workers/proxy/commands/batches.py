@@ -10,7 +10,7 @@ from workers.proxy.clients.request import ANY_DATABASE
 from workers.proxy.commands.call import Call
 from workers.proxy.commands.plans import Part, Plan
 from workers.proxy.runtime.tasks import Future
-from workers.proxy.servers.backend import Backend, server_bit
+from workers.proxy.servers.backend import Backend
 from workers.proxy.servers.link import Link
 
 _MULTI, _EXEC = pack("MULTI"), pack("EXEC")
@@ -128,7 +128,7 @@ async def open_batches(
             else:
                 link = watching.pop(address, None) or await _link_for(call, address, parts)
                 batches.append(Batch(call, link, parts))
-            call.client.pipeline.wrote_to |= server_bit(address) * bool(parts)
+            call.client.pipeline.wrote_to |= call.proxy.router.bit(address) * bool(parts)
         yield batches
     finally:
         for batch in batches:
@@ -165,7 +165,7 @@ async def run_plan(call: Call, plan: Plan) -> bytes:
 
     def ask(part: Part) -> Future[bytes]:
         ((database, frame),) = part.steps
-        call.client.pipeline.wrote_to |= server_bit(part.server) * call.command.is_write
+        call.client.pipeline.wrote_to |= call.proxy.router.bit(part.server) * call.command.is_write
         return _shared_link(call, part.server).ask(frame, database, call.command)
 
     if len(plan.parts) == 1:

@@ -30,7 +30,6 @@ from workers.proxy.commands.keyed import forward, run_claimed, run_on_keys
 from workers.proxy.commands.plans import SCRATCH, join_streams
 from workers.proxy.routing.gate import Claim
 from workers.proxy.runtime.tasks import Future, any_of
-from workers.proxy.servers.backend import server_bit
 from workers.proxy.servers.link import IN_DOUBT, Link
 from workers.proxy.servers.lookout import Waiter
 
@@ -140,7 +139,7 @@ class Wait:
         checked(await selected)
         link_id = decode(await identity)
         proxy.links.be_patient(link)
-        call.client.pipeline.wrote_to |= server_bit(link.address)
+        call.client.pipeline.wrote_to |= call.proxy.router.bit(link.address)
         answer = link.ask(self._with_remaining_time(), call.command)
         self._count()
 
@@ -210,7 +209,7 @@ class Wait:
                 link = await links.take(address, call.session.protocol, call.selected)
                 try:
                     checked(await link.ask(pack("SELECT", database)))
-                    call.client.pipeline.wrote_to |= server_bit(address)
+                    call.client.pipeline.wrote_to |= call.proxy.router.bit(address)
                     frame = pack(*with_keys(call.command.keys, args, [at]))
                     reply = await link.ask(frame, call.command)
                 finally:

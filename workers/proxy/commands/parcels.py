@@ -25,7 +25,6 @@ from workers.proxy.commands.call import Call
 from workers.proxy.commands.journal import JOURNAL, PRELUDE, erase
 from workers.proxy.commands.plans import SCRATCH
 from workers.proxy.runtime.tasks import Task, all_of, any_of, sleep
-from workers.proxy.servers.backend import server_bit
 from workers.proxy.services import Services
 
 log = logging.getLogger(__name__)
@@ -121,7 +120,7 @@ async def carry(call: Call) -> bytes:
     blocked = name in _TYPES and found not in (b"none", _TYPES[name])
     parcel_id = os.urandom(8).hex().encode()
     limit = proxy.settings.max_value_size if name.startswith(b"rename") else 2**53
-    call.client.pipeline.wrote_to |= server_bit(giver) | server_bit(taker)
+    call.client.pipeline.wrote_to |= proxy.router.bit(giver) | proxy.router.bit(taker)
     terms: list[Argument] = [
         parcel_id,
         msgspec.msgpack.encode(label),

@@ -11,7 +11,6 @@ from workers.proxy.commands.call import Call, handles
 from workers.proxy.commands.keyspace import OWN_PLANS
 from workers.proxy.commands.plans import MERGES, Plan, on_every_master
 from workers.proxy.runtime.tasks import Task, any_of
-from workers.proxy.servers.backend import server_bit
 
 # What client libraries and tools read when they start. None is a secret or names a place.
 _HARMLESS_SETTINGS = frozenset(
@@ -77,7 +76,9 @@ async def wait(call: Call) -> bytes:
     proxy, wrote_to = call.proxy, call.client.pipeline.wrote_to
     masters = proxy.router.topology.masters
     if call.session.route_changes == proxy.router.changes:  # else its writes may have moved
-        masters = [address for address in masters if server_bit(address) & wrote_to] or masters
+        masters = [
+            address for address in masters if proxy.router.bit(address) & wrote_to
+        ] or masters
     frame = pack("WAIT", 0 if call.is_queued else wanted, milliseconds)
     patience = milliseconds / 1000 + proxy.dialer.timeout if 0 < milliseconds < 2**40 else None
     waits = [Task(proxy.loop, _wait_on(call, address, frame, patience)) for address in masters]

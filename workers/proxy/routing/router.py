@@ -71,6 +71,7 @@ class Router:
         self.changes = 0  # of who owns what
         self.next_routes: Future[None] = Future()
         self._topology: Topology | None = None
+        self._bits: dict[str, int] = {}
         self._lanes: dict[tuple[int, int], Lane] = {}
         self._backends: dict[tuple[str, int, int, str], Backend] = {}
         dialer.loop.every(0.1, self._check_deadlines)
@@ -110,6 +111,7 @@ class Router:
         if changed:
             self.changes += 1
             self._replicas = {}
+            self._bits = {master: 1 << at % 62 for at, master in enumerate(topology.masters)}
             for lane in self._lanes.values():
                 self._lay(lane)
             masters = set(topology.masters)
@@ -130,6 +132,10 @@ class Router:
         Each `purpose` has its own, so that one which waits or blocks holds up no other.
         """
         return self._backend(address, 2, 0, purpose)
+
+    def bit(self, address: str) -> int:
+        """For a set of masters in one word, good until `changes` grows. Over 62, some share one."""
+        return self._bits.get(address, 0)
 
     def listen_for_writes(self, listener: WriteListener, wanted: bool) -> None:
         self.write_listeners[:] = [other for other in self.write_listeners if other != listener]
@@ -176,6 +182,8 @@ class Router:
             address: self._backend(address, lane.protocol, highest, "clients")
             for address in self.topology.masters
         }
+        for address, backend in lane.by_address.items():
+            backend.bit = self.bit(address)
         lane.backends = [lane.by_address[slot.master] for slot in self.slots]
         self._lay_replicas(lane)
 

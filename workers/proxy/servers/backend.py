@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-import zlib
 from collections.abc import Callable
 from typing import Any, Final, final
 
@@ -35,7 +34,7 @@ class Backend:
     ) -> None:
         self.address = address
         self.number: i64 = next(_NUMBERS)
-        self.bit: i64 = server_bit(address)
+        self.bit: i64 = 0  # see Router.bit
         self.fresh_as_of: i64 = 0  # for a replica: it has every write answered before then
         self.fault = b""  # why the last attempt failed, until one succeeds
         self._dialer = dialer
@@ -147,8 +146,3 @@ class Backend:
         waiting, self._waiting = self._waiting, []
         for request in waiting:
             request.fail(error)
-
-
-def server_bit(address: str) -> int:
-    """For a set of servers in one word. Two may share a bit, which only makes the set larger."""
-    return 1 << zlib.crc32(address.encode()) % 62
