@@ -10,6 +10,7 @@ import pytest
 from tests.support import processes
 from tests.support.crowd import repeating
 from tests.support.idioms import scan_all, transact, two_keys
+from tests.support.ports import unread_bytes
 from tests.support.resp import OK, bulk, integer, is_error
 from tests.support.waiting import wait_until
 
@@ -97,16 +98,32 @@ def stop_half_way(cluster, proxy, command, delivered):
     client.value("SMOVE", *cluster.key_on_each("warm")[:2], "up")
     giver.freeze()
     client.send(command)
-    giver.wait_for_unread(A_LONG_SCRIPT)
+    wait_for_script(giver, proxy)
     if delivered:
         taker.freeze()
         giver.thaw()
-        taker.wait_for_unread(A_LONG_SCRIPT)
+        wait_for_script(taker, proxy)
     processes.freeze(proxy.worker_pid)
     last = taker if delivered else giver
     last.thaw()
     wait_until(lambda: has_journal(last), "it has made an entry in the journal")
     return client
+
+
+def wait_for_script(server, proxy):
+    """At a frozen server. A routine question that came first holds it back until it is answered."""
+    worker = proxy.worker_pid
+
+    def has_arrived():
+        processes.freeze(worker)
+        if not (arrived := unread_bytes(server.port) >= A_LONG_SCRIPT):
+            server.thaw()
+            server.value("PING")
+            server.freeze()
+        processes.thaw(worker)
+        return arrived
+
+    wait_until(has_arrived, f"the script has reached {server}")
 
 
 def has_journal(server):
