@@ -18,6 +18,8 @@ class Group:
         self.replica = lab.server(replicaof=f"{HOST} {self.wire.port}").start()
         self.proxy = cluster.start_proxy(read_from="replica", **settings)
         self.proxy.value("MSET", "k", "old", "foo", "old")
+        # Within the lag that is allowed, a replica gets reads before it has these keys.
+        wait_until(lambda: has_all_of(self.master, self.replica), "the replica has them")
         self.client = self.proxy.connect()
         wait_for_reads(self.client, "k", self.replica)
 
