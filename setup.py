@@ -53,7 +53,8 @@ def extensions() -> list[Extension]:
         group_name="redisproxy",
     )
     for extension in built:
-        # Without this the compiler may not inline one module's functions into another's.
+        # So that one module's functions may be inlined into another's, and calls to Python's own
+        # are direct.
         extension.extra_compile_args += ["-fno-semantic-interposition", "-fno-plt"]
     return list(built)
 

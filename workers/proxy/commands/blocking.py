@@ -28,7 +28,7 @@ from workers.proxy.commands.call import Call, Outcome, handles
 from workers.proxy.commands.claims import claim_for, cross_groups, masters_of
 from workers.proxy.commands.keyed import forward, run_claimed, run_on_keys
 from workers.proxy.commands.plans import SCRATCH, join_streams
-from workers.proxy.routing.gate import Claim
+from workers.proxy.routing.gate import Claim, parked
 from workers.proxy.runtime.tasks import Future, any_of
 from workers.proxy.servers.link import IN_DOUBT, Link
 from workers.proxy.servers.lookout import Waiter
@@ -124,14 +124,11 @@ class Wait:
                     raise _InDoubt(str(error)) if IN_DOUBT in str(error) else error from None
             address, database = call.place(call.key_names()[0])
             link = await call.proxy.links.take(address, call.session.protocol, call.selected)
-            for slot in claim.slots:
-                slot.parked += 1
-        try:
-            return await self._block_on(link, database, claim), 0
-        finally:
-            call.proxy.links.give_back(link)
-            for slot in claim.slots:
-                slot.unpark()
+        with parked(claim.slots):  # in the step that leaves the passage, so no rollout slips in
+            try:
+                return await self._block_on(link, database, claim), 0
+            finally:
+                call.proxy.links.give_back(link)
 
     async def _block_on(self, link: Link, database: int, claim: Claim) -> bytes:
         call, proxy = self._call, self._call.proxy

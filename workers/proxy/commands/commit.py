@@ -34,26 +34,26 @@ _FEEDS_A_QUEUE = {
 
 
 class Commit:
-    def __init__(self, exec_call: Call, calls: Sequence[Call], watches: Watches | None) -> None:
-        """`calls` are those that run on servers."""
+    def __init__(self, exec_call: Call, plans: Sequence[Plan], watches: Watches | None) -> None:
         self._call = exec_call
-        self._calls = calls
+        self._plans = plans
+        self._calls = [plan.call for plan in plans]
         self._links = watches.links if watches else {}
         self._watched = {a: set(keys) for a, keys in watches.keys.items()} if watches else {}
 
-    async def run(self, plans: Sequence[Plan]) -> list[bytes]:
+    async def run(self) -> list[bytes]:
         """Each plan's reply."""
-        async with open_batches(self._call, plans, self._links) as batches:
+        async with open_batches(self._call, self._plans, self._links) as batches:
             if len(batches) == 1:
-                return await self._run_within_group(batches[0], plans)
-            return await self._run_across_groups(batches, plans)
+                return await self._run_within_group(batches[0])
+            return await self._run_across_groups(batches)
 
-    async def _run_within_group(self, batch: Batch, plans: Sequence[Plan]) -> list[bytes]:
+    async def _run_within_group(self, batch: Batch) -> list[bytes]:
         if self._watched and has_rivals(self._call.proxy):
             fail_watch_if_locked(batch.link, self._watched[batch.server])
-        return await batch.run_alone(plans)
+        return await batch.run_alone(self._plans)
 
-    async def _run_across_groups(self, batches: list[Batch], plans: Sequence[Plan]) -> list[bytes]:
+    async def _run_across_groups(self, batches: list[Batch]) -> list[bytes]:
         waves, overtaken = self._waves(batches), list[Batch]()
         async with AsyncExitStack() as stack:
             deciding = await self._prepare_watches([b for wave in waves for b in wave], stack)
@@ -66,7 +66,7 @@ class Commit:
                     overtaken.append(batch)
                     batch.queue()  # half a transaction would be worse
                     await batch.execute()
-            replies = replies_to(plans, batches)
+            replies = replies_to(self._plans, batches)
         if overtaken:
             is_whole = not any(is_error(batch.outcome) for batch in batches)
             raise ReplyError(

@@ -123,8 +123,8 @@ async def _run(exec_call: Call, calls: list[Call], watches: Watches | None) -> l
         servers = {part.server for plan in plans.values() for part in plan.parts}
         if len(servers.union(watches.links if watches else ())) > 1:
             cross_groups(exec_call)
-        commit = Commit(exec_call, [calls[at] for at in plans], watches)
-        replies = dict(zip(plans, await commit.run([*plans.values()]), strict=True))
+        commit = Commit(exec_call, [*plans.values()], watches)
+        replies = dict(zip(plans, await commit.run(), strict=True))
     return [replies.get(at) or await _run_locally(call) for at, call in enumerate(calls)]
 
 

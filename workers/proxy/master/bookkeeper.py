@@ -6,7 +6,7 @@ from typing import Any
 
 import msgspec
 
-from core.metrics import Metrics
+from core.metrics import COUNTERS, Metrics
 from core.report import HotKey, ProxyReport, SlowRequest
 from core.version import VERSION, build_kind
 from workers.process import resident_bytes
@@ -25,10 +25,6 @@ _GAUGES = {
     "blocked_clients": Counter.BLOCKED,
     "subscribers": Counter.SUBSCRIBERS,
 }
-_EVENTS = (  # shown from the start, as a rate needs the zero
-    *("worker_deaths", "cache_hits", "cache_misses"),
-    *("mirror_written", "mirror_failed", "mirror_dropped"),
-)
 _FRESH_SECONDS = 0.3
 
 
@@ -56,8 +52,8 @@ class Bookkeeper:
     async def _report(self, detail: Any) -> ProxyReport:
         await self._refresh()
         books, total, routes = self.books, self._board.total, self._relay.routes
-        counters = {**dict.fromkeys(_EVENTS, 0), **books.counters}
-        counters["cpu_seconds"] = counters.get("cpu_seconds", 0) + time.process_time()
+        counters = {**dict.fromkeys(COUNTERS, 0), **books.counters}  # a rate needs the zero
+        counters["cpu_seconds"] += time.process_time()
         gauges: dict[str, float] = {"memory_bytes": resident_bytes()}
         in_flight = Tally(dict.fromkeys(routes.topology.masters if routes else (), 0))
         for entry in filter(None, (books.latest.get(hand.row) for hand in self._hands)):

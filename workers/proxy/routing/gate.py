@@ -79,8 +79,9 @@ class Gate:
     @asynccontextmanager
     async def passage(self, *claims: Claim) -> AsyncIterator[None]:
         """For a task: within the block the keys are on their slots' masters, and stay there."""
-        await self._until_unblocked(_joined(claims), self._loop.now)
-        whole = _joined(claims)  # by the routes as they are now
+        slots = [slot for claim in claims for slot in claim.slots]
+        await self._until_unblocked(slots, self._loop.now)
+        whole = _joined(claims, slots)  # only now, as the routes may have changed meanwhile
         with ExitStack() as stack:
             if not whole.writes:  # it takes no room, and no write needs to wait for it
                 stack.enter_context(parked(whole.slots))
@@ -100,7 +101,7 @@ class Gate:
         line = self._lines[client]
         while line:
             try:
-                await self._until_unblocked(line[0].claim, line[0].request.started_at)
+                await self._until_unblocked(line[0].claim.slots, line[0].request.started_at)
             except ReplyError as refusal:
                 client.at_gate -= 1
                 line.popleft().request.fail(refusal.reply)
@@ -147,8 +148,8 @@ class Gate:
                 slot.protocol = slot.protocol and claim.protocol
         return turn
 
-    async def _until_unblocked(self, claim: Claim, since: int) -> None:
-        while slot := next((slot for slot in claim.slots if slot.is_blocked()), None):
+    async def _until_unblocked(self, slots: Sequence[Slot], since: int) -> None:
+        while slot := next((slot for slot in slots if slot.is_blocked()), None):
             waited = (self._loop.now - min(since, slot.held_since or since)) / SECOND
             if waited >= self._router.dialer.timeout:
                 if slot.held_since:
@@ -205,8 +206,7 @@ def parked(slots: Sequence[Slot]) -> Iterator[None]:
             slot.unpark()
 
 
-def _joined(claims: Sequence[Claim]) -> Claim:
-    slots = [slot for claim in claims for slot in claim.slots]
+def _joined(claims: Sequence[Claim], slots: Sequence[Slot]) -> Claim:
     protocol = min((claim.protocol for claim in claims), default=0)
     if protocol and len({(slot.master, slot.source) for slot in slots}) > 1:
         protocol = 0

@@ -96,7 +96,7 @@ class Mirror(Owner):
     def _follow(self, routes: Routes) -> None:
         proxy, mirror = self._proxy, routes.topology.mirror
         other = mirror.address if mirror else routes.switching_to
-        writes_both = mirror is not None and mirror.writes_both
+        writes_both = proxy.router.orders_writes
         proxy.dialer.stranger = (other, proxy.settings.mirror_password, proxy.tls.mirror)
         proxy.router.listen_for_writes(self._on_write, writes_both)
         if self._second is None:

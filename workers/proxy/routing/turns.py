@@ -43,4 +43,3 @@ class Turn:
             if slot.last_turn is self._ended:
                 slot.last_turn = None
             slot.unpark()
-        self.slots = set()
