@@ -62,6 +62,8 @@ def test_the_standby_takes_over_and_finishes_the_work(lab, fault):
     cluster, first, second = start_pair(lab, replicas=1, redis_down_time=1, admin_password="admin")
     assert f"the active one is {first.address}" in refusal(second, "group")
     target = cluster.servers[1]
+    # At its rate these outlast the takeover, however little the load has written by then.
+    cluster.proxy.value("MSET", *(word for n in range(4000) for word in (f"ballast:{n}", n)))
     with load(cluster) as checker:
         first.begin("migrate", 0, 127, target.address, "--rate", 10).wait_for_line("Setslot")
         assert stored(second)["job"], "the standby had the change before it took effect"
