@@ -31,8 +31,7 @@ if count == 1 then redis.call('hdel', journal, counter) end
 def without_journal(info: dict[str, str]) -> dict[str, str]:
     """The fields of INFO from a server that has the hidden key, as if it had not."""
     counts = parse_info_record(info.get("db0", "keys=0"))
-    rest = {name: value for name, value in info.items() if name != "db0"}
     if int(counts["keys"]) <= 1:
-        return rest
+        return {name: value for name, value in info.items() if name != "db0"}
     counts["keys"] = str(int(counts["keys"]) - 1)
     return info | {"db0": ",".join(map("=".join, counts.items()))}

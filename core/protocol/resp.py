@@ -127,6 +127,14 @@ def parse_keyspace(info: dict[str, str]) -> dict[int, dict[str, int]]:
     }
 
 
+def keyspace_totals(info: dict[str, str]) -> tuple[int, int, int]:
+    """Keys, those that expire, and the highest database with any. Cheap for 1024 databases."""
+    names = [name for name in info if name.startswith("db") and name[2:].isdigit()]
+    counts = " ".join([info[name] for name in names])
+    keys, expires = (sum(map(int, re.findall(rf"{f}=(\d+)", counts))) for f in ("keys", ",expires"))
+    return keys, expires, max([int(name[2:]) for name in names], default=0)
+
+
 def null_array(protocol: int) -> bytes:
     return b"_\r\n" if protocol == 3 else b"*-1\r\n"
 

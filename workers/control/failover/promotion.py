@@ -63,6 +63,7 @@ async def promote(
         say(line)
     with cluster.servers.connect(old) as master, cluster.servers.connect(new) as replica:
         slots = cluster.state.topology.slots_using(old)
+        needed = await _replicas_needed(replica)
         async with cluster.moving_keys, cluster.rollout.holding(slots, say) as commit:
             async with supervisor.hands_off(old, new):
                 try:
@@ -77,7 +78,7 @@ async def promote(
                         await master.call("CLIENT", "UNPAUSE")
                     raise
             await _until_master(cluster, new)
-            await _takes_writes(replica)
+            await _takes_writes(replica, needed)
     await cluster.monitor.news.until(lambda: _all_follow(cluster, new), _SETTLE_SECONDS)
 
 
@@ -197,17 +198,20 @@ async def _require_fit(cluster: Cluster, address: str, master: Facts | None) -> 
     return facts
 
 
-async def _takes_writes(master: Server) -> None:
+async def _replicas_needed(server: Server) -> int:
+    with contextlib.suppress(ReplyError):
+        if setting := await server.call("CONFIG", "GET", "min-replicas-to-write"):
+            return int(setting[1])
+    return 0
+
+
+async def _takes_writes(master: Server, needed: int) -> None:
     """With `min-replicas-to-write` it does not until its replicas have followed."""
     deadline = time.monotonic() + _MEET_SECONDS
     with contextlib.suppress(ReplyError):
-        setting = await master.call("CONFIG", "GET", "min-replicas-to-write")
-        needed = int(setting[1]) if setting else 0
         while needed and time.monotonic() < deadline:
-            if (
-                int((await master.info("replication")).get("min_slaves_good_slaves", needed))
-                >= needed
-            ):
+            info = await master.info("replication")
+            if int(info.get("min_slaves_good_slaves", needed)) >= needed:
                 return
             await asyncio.sleep(0.002)
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from core.protocol.address import join_address
-from core.protocol.resp import attached_replicas, parse_keyspace
+from core.protocol.resp import attached_replicas, keyspace_totals
 from workers.control.servers.mark import Mark
 
 BEHIND_SECONDS = 2.0  # a replica that lacks older writes than these is not in sync
@@ -74,8 +74,7 @@ def read_facts(info: dict[str, str]) -> Facts:
     following = ""
     if info["role"] != "master":
         following = join_address(info["master_host"], int(info["master_port"]))
-    keyspace = parse_keyspace(info)
-    keys = sum(counts["keys"] for counts in keyspace.values())
+    keys, expiring_keys, highest_database = keyspace_totals(info)
     keys += int(info.get("number_of_libraries", 0))
     # Keys that have expired since the start also show that it did not start empty.
     traces = ("expired_keys", "rdb_last_load_keys_expired")
@@ -92,8 +91,8 @@ def read_facts(info: dict[str, str]) -> Facts:
         loading=info.get("loading") == "1",
         replicas=attached_replicas(info),
         keys=keys,
-        expiring_keys=sum(counts["expires"] for counts in keyspace.values()),
-        highest_database=max(keyspace, default=0),
+        expiring_keys=expiring_keys,
+        highest_database=highest_database,
         has_data=keys > 0
         or any(int(info.get(name, 0)) for name in traces)
         or int(info.get("aof_current_size", 0)) > _EMPTY_AOF_BYTES,
