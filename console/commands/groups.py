@@ -71,7 +71,7 @@ async def _is_by_force(operator: Operator, old: str, forced: bool) -> bool:
 async def _preview(operator: Operator, new: str, old: str, by_force: bool) -> Result:
     cluster = operator.cluster
     if not (cluster.state.group_of(new) and cluster.state.group_of(old)):
-        operator.require_right_to_change()  # asking a stranger would hand it backend_password
+        operator.require_right_to_change()  # an unknown server would get backend_password
     if by_force:
         new, _ = await promotion.check_forcing(cluster, operator.leader.supervisor, new, old)
         effect = f"writes that {new} has not received are lost"

@@ -8,6 +8,7 @@ from console.table import Operator, command
 from console.words import Words
 from core.cluster.topology import Mirror
 from core.messages.report import ProxyReport, shown
+from core.messages.topics import Topic
 from workers.control.data import mirroring
 from workers.control.data.compare import DEPTHS, MAX_LISTED, Comparison
 from workers.control.data.mirror_guard import check_repair
@@ -146,7 +147,7 @@ async def _switch(operator: Operator, wanted: Mirror | None, words: Words) -> Re
 
 async def _describe(operator: Operator) -> Result:
     cluster = operator.cluster
-    reports = (await ask(cluster.proxies, "report", ProxyReport)).values()
+    reports = (await ask(cluster.proxies, Topic.REPORT, ProxyReport)).values()
     counts = {n: int(sum(r.counters.get(f"mirror_{n}", 0) for r in reports)) for n in _COUNTS}
     queued = int(sum(report.gauges.get("mirror_queue_bytes", 0) for report in reports))
     mirror = cluster.state.topology.mirror

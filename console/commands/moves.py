@@ -130,7 +130,7 @@ async def _move_to(operator: Operator, words: Words, goal: Ranges, what: str) ->
     if not plan:
         return Result({**data, "state": "done"}, ["Nothing to move"])
     if words.flag("--dry-run"):
-        if operator.may_change():  # for anyone else, asking would hand a stranger backend_password
+        if operator.may_change():  # for anyone else, asking would give away backend_password
             await check_transfers(leader.cluster, plan, dry_run=True)
         rows = [[describe_slots(t.slots), str(len(t.slots)), t.source, t.target] for t in plan]
         table = [["SLOTS", "COUNT", "FROM", "TO"], *rows]

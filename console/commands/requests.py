@@ -13,6 +13,7 @@ from console.units import moment
 from console.words import Words
 from core.cluster.topology import by_slot
 from core.messages.report import HotKey, SlowRequest, shown
+from core.messages.topics import Topic
 from core.protocol.resp import ReplyError
 from workers.control.cluster.context import Cluster
 from workers.control.cluster.server_stats import server_stats
@@ -27,7 +28,7 @@ async def slowlog(operator: Operator, words: Words) -> Result:
     count, cluster = _count(words), operator.cluster
     servers = [server.address for server in server_stats(cluster)]
     of_proxies, of_servers = await asyncio.gather(
-        ask(cluster.proxies, "slowlog", list[SlowRequest]),
+        ask(cluster.proxies, Topic.SLOWLOG, list[SlowRequest]),
         asyncio.gather(*(_server_log(cluster, address, count) for address in servers)),
     )
     logs = [("proxy", name, of_proxies.get(name)) for name in cluster.state.proxies]
@@ -58,7 +59,7 @@ async def slowlog(operator: Operator, words: Words) -> Result:
 @command("hotkeys [COUNT]", "The busiest keys lately, from samples; 20 unless told")
 async def hotkeys(operator: Operator, words: Words) -> Result:
     count, cluster = _count(words), operator.cluster
-    answers = await ask(cluster.proxies, "hotkeys", list[HotKey])
+    answers = await ask(cluster.proxies, Topic.HOT_KEYS, list[HotKey])
     rates: defaultdict[tuple[str, int], float] = defaultdict(float)
     for answer in answers.values():
         for hot in answer:

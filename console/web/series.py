@@ -9,6 +9,7 @@ from core.cluster.topology import by_slot
 from core.cluster.transfers import before_moves, transfers
 from core.messages.metrics import Metrics
 from core.messages.report import ProxyReport
+from core.messages.topics import Topic
 from core.version import VERSION
 from workers.control.cluster.server_stats import ServerFigures, server_stats
 from workers.control.errors import NotLeading
@@ -22,7 +23,7 @@ async def scrape(server: ConfigServer) -> str:
     """A standby speaks of itself only, so that no series comes twice."""
     metrics, is_active = Metrics(), False
     with contextlib.suppress(NotLeading):
-        reports = await ask(server.proxies, "report", ProxyReport)
+        reports = await ask(server.proxies, Topic.REPORT, ProxyReport)
         leader, is_active = server.leader, True
         _add_proxies(metrics, leader, reports)
         _add_groups(metrics, leader)

@@ -53,7 +53,7 @@ async def survey(cluster: Cluster, servers: Iterable[str]) -> Survey:
     ours |= _steered(cluster)
 
     instances = {instance for _, instance in ours}
-    # While one of ours is away, or may have unsigned connections, such a stranger could be it.
+    # While one of ours is away, or may have unsigned connections, the unknown one could be it.
     knows_instances = None not in instances
     all_sign = all(signing.get(name) for name, _ in ours)
     found = set()

@@ -21,10 +21,10 @@ _SHORTEST_SAMPLE_SECONDS = 0.8
 _LONGEST_SAMPLE_SECONDS = 5.0
 
 
-async def ask(proxies: Proxies, topic: str, kind: type[T]) -> dict[str, T]:
+async def ask(proxies: Proxies, topic: Topic, kind: type[T]) -> dict[str, T]:
     """A proxy that is late, or whose release answers otherwise, is left out."""
     answers = {}
-    for name, answer in sorted((await proxies.ask_all(Topic(topic), None, _ASK_SECONDS)).items()):
+    for name, answer in sorted((await proxies.ask_all(topic, None, _ASK_SECONDS)).items()):
         with contextlib.suppress(msgspec.ValidationError):
             answers[name] = msgspec.convert(answer, kind)
     return answers

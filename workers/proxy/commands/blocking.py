@@ -24,10 +24,10 @@ from core.protocol.resp import (
 )
 from workers.proxy.clients.gate import Claim, parked
 from workers.proxy.commands.keyed import forward, run_claimed, run_on_keys
-from workers.proxy.execution.batches import NotRun
+from workers.proxy.execution.batches import NotRun, run_plan
 from workers.proxy.execution.call import Call, Outcome, handles
 from workers.proxy.execution.claims import claim_for, cross_groups, masters_of
-from workers.proxy.execution.plans import SCRATCH, join_streams
+from workers.proxy.execution.plans import SCRATCH, join_streams, keyed_plan
 from workers.proxy.routing.key_tracker import Waiter
 from workers.proxy.runtime.tasks import Future, any_of
 from workers.proxy.servers.faults import InDoubt, fault_in, is_fault
@@ -77,8 +77,7 @@ class Wait:
         if len(masters_of(claim_for(call))) > 1:
             cross_groups(call)
         await self._pin_stream_ids()
-        sources = call.key_names()[:1] if call.command.how is How.CARRY else call.key_names()
-        waiter = Waiter(sources, _rivalry(call))
+        waiter = Waiter(_sources(call), _rivalry(call))
         try:
             with call.worker.key_tracker.in_line(waiter):
                 reply = await self._until_served(waiter)
@@ -182,18 +181,18 @@ class Wait:
 
     async def _look(self) -> bytes:
         call = self._call
-        if call.command.how is not How.CARRY:
-            try:
-                return await run_claimed(call)  # within MULTI, where it does not block
-            except NotRun as error:
-                if not str(error).startswith("OOM"):
-                    raise
-            return await self._pop_from_full_server()
-        # An attempt fetches the destination, which would trip a WATCH on it at every look.
-        source = call.rewritten([b"EXISTS", call.args[1]])
-        if call.session.is_blocked and not decode(await run_claimed(source)):
-            return null_array(2)
-        return await run_claimed(call)
+        try:
+            if call.session.is_blocked and call.command.how is not How.STREAM:
+                # An attempt is a write, which a crash would leave in doubt. That of a move also
+                # fetches the destination, and so trips a WATCH on it.
+                sources = call.rewritten([b"EXISTS", *_sources(call)])
+                if not decode(await run_plan(sources, keyed_plan(sources))):
+                    return null_array(2)
+            return await run_claimed(call)  # within MULTI, where it does not block
+        except NotRun as error:
+            if call.command.how is How.CARRY or not str(error).startswith("OOM"):
+                raise
+        return await self._pop_from_full_server()
 
     async def _pop_from_full_server(self) -> bytes:
         """It queues nothing in a MULTI, and only its consumers can make room."""
@@ -243,6 +242,10 @@ def _is_passing(error: ReplyError) -> bool:
     if isinstance(error, _LookInDoubt):
         return False
     return is_fault(error.reply) or str(error).startswith(_PASSING)
+
+
+def _sources(call: Call) -> list[bytes]:
+    return call.key_names()[:1] if call.command.how is How.CARRY else call.key_names()
 
 
 def _rivalry(call: Call) -> Hashable:

@@ -9,7 +9,7 @@ from core.protocol.resp import ReplyError, checked, decode, is_null, pack
 from workers.proxy.execution.batches import run_plan
 from workers.proxy.execution.call import Call
 from workers.proxy.execution.claims import crossslot, reaches_further
-from workers.proxy.execution.cross_group_move import carry
+from workers.proxy.execution.cross_group_move import move_across
 from workers.proxy.execution.plans import (
     SCRATCH,
     Payload,
@@ -164,7 +164,7 @@ async def _take_back(share: Call) -> None:
 
 
 _WAYS = {
-    How.CARRY: carry,
+    How.CARRY: move_across,
     How.FIRST_READY: _take_from_first_ready,
     How.STREAM: _read_streams,
     How.ALL_OR_NONE: _set_all_or_none,

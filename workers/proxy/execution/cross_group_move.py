@@ -1,11 +1,13 @@
 """RENAME, SMOVE, LMOVE and their kin between two groups.
 
 The command runs twice, each time with a scratch key for its far end. On the source it yields a
-parcel, which enters the journal in the same step: no other client can take it too, and no crash
-can lose it. On the destination it unpacks the parcel and leaves a receipt, so that a second
-delivery does nothing. A parcel that cannot be delivered goes back. If its owner dies, any proxy
-finishes the job. The owner may only have stalled, so then the receipt is kept for a while, and an
-owner that is later still leaves the parcel alone.
+payload, which enters the journal in the same step: no other client can take it too, and no crash
+can lose it. On the destination it stores the payload and leaves a receipt, so that a second
+delivery does nothing. A payload that cannot be stored goes back. If the move's owner dies, any
+proxy finishes the job. The owner may only have stalled, so then the receipt is kept for a while,
+and an owner that is later still leaves the payload alone.
+
+In the journal, a move's record is the field `label:ID`, and its payload is `parcel:ID`.
 """
 
 import contextlib
@@ -31,8 +33,8 @@ from workers.proxy.runtime.tasks import Task, all_of, any_of, sleep
 
 log = logging.getLogger(__name__)
 
-_PACK = f"""{PRELUDE}
-local id, label, db, blocked, limit, scratch = unpack(ARGV, 1, 6)
+_TAKE = f"""{PRELUDE}
+local id, record, db, blocked, limit, scratch = unpack(ARGV, 1, 6)
 redis.call('select', db)
 if tonumber(redis.call('memory', 'usage', ARGV[8]) or 0) > tonumber(limit) then
   return redis.error_reply('CROSSSLOT the value is over max_value_size, too big to change groups')
@@ -45,11 +47,11 @@ if type(reply) == 'table' and reply.err then return reply end
 if not dump then return {{reply}} end
 local expiry = string.format('%.0f', ttl < 0 and 0 or now + ttl)
 redis.call('select', 0)
-redis.call('hset', journal, 'label:' .. id, stamped(label),
+redis.call('hset', journal, 'label:' .. id, stamped(record),
            'parcel:' .. id, stamped(expiry .. ' ' .. dump))
 return {{reply, expiry, dump}}
 """
-_UNPACK = f"""{PRELUDE}
+_STORE = f"""{PRELUDE}
 local receipt, db, expiry, dump, scratch = unpack(ARGV, 1, 5)
 redis.call('select', 0)
 if redis.call('hdel', journal, receipt) == 0 then
@@ -85,11 +87,11 @@ if redis.call('hget', journal, 'label:' .. ARGV[1]) ~= ARGV[2] then return false
 redis.call('hset', journal, 'label:' .. ARGV[1], stamped(ARGV[3]))
 return redis.call('hget', journal, 'parcel:' .. ARGV[1])
 """
-_SIGN_OFF = f"""{PRELUDE}
+_FINISH = f"""{PRELUDE}
 redis.call('select', 0)
-local label = redis.call('hget', journal, 'label:' .. ARGV[1])
+local record = redis.call('hget', journal, 'label:' .. ARGV[1])
 redis.call('hdel', journal, 'label:' .. ARGV[1], 'parcel:' .. ARGV[1])
-return label
+return record
 """
 _TYPES = {b"lmove": b"list", b"rpoplpush": b"list", b"smove": b"set", b"renamenx": b"none"}
 _ROUND_SECONDS = 1.0
@@ -97,15 +99,15 @@ _RECHECK_SECONDS = 60.0  # in case the journal has changed and kept its size
 _REPLICA_SECONDS = 0.05
 
 
-class Label(msgspec.Struct, array_like=True):
+class MoveRecord(msgspec.Struct, array_like=True):
     owner: str  # the name of its worker's connections
     selected: int
     args: list[bytes]  # the command, which names the source and then the destination
     adopted: bool = False
 
 
-def _read_label(stamped: bytes) -> Label:
-    return msgspec.msgpack.decode(stamped.partition(b" ")[2], type=Label)
+def _read_record(stamped: bytes) -> MoveRecord:
+    return msgspec.msgpack.decode(stamped.partition(b" ")[2], type=MoveRecord)
 
 
 def _patience(worker: WorkerContext) -> float:
@@ -113,53 +115,58 @@ def _patience(worker: WorkerContext) -> float:
     return 3 * worker.dialer.timeout
 
 
-async def carry(call: Call) -> bytes:
+async def move_across(call: Call) -> bytes:
     worker, name = call.worker, call.command.name.encode()
     source, destination, *rest = call.args[1:]
     if call.command.route is Route.BLOCK:  # as the same move without the B and the timeout
         name, rest = name[1:], rest[:-1]
-    label = Label(worker.dialer.name, call.selected, [name, source, destination, *rest])
-    (giver, database), (taker, its_database) = call.place(source), call.place(destination)
-    found = await worker.router.admin_backend(taker).call(
+    record = MoveRecord(worker.dialer.name, call.selected, [name, source, destination, *rest])
+    (origin, database), (target, its_database) = call.place(source), call.place(destination)
+    found = await worker.router.admin_backend(target).call(
         *in_database(its_database, "TYPE", destination)
     )
     blocked = name in _TYPES and found not in (b"none", _TYPES[name])
     move_id = os.urandom(8).hex().encode()
     limit = worker.settings.max_value_size if name.startswith(b"rename") else 2**53
-    call.client.pipeline.wrote_to |= worker.router.bit(giver) | worker.router.bit(taker)
+    call.client.pipeline.wrote_to |= worker.router.bit(origin) | worker.router.bit(target)
     terms: list[Argument] = [
         move_id,
-        msgspec.msgpack.encode(label),
+        msgspec.msgpack.encode(record),
         database,
         int(blocked),
         limit,
     ]
     command = [name, source, SCRATCH, *rest]
     deadline = time.monotonic() + _patience(worker)
-    reply, *parcel = await worker.router.admin_backend(giver).call(
-        "EVAL", _PACK, 0, *terms, SCRATCH, *command
+    reply, *payload = await worker.router.admin_backend(origin).call(
+        "EVAL", _TAKE, 0, *terms, SCRATCH, *command
     )
-    if parcel and time.monotonic() > deadline:
+    if payload and time.monotonic() > deadline:
         raise ReplyError("ERR the proxy stalled during the move, which is finished without it")
-    if parcel and not await _deliver(worker, giver, move_id, label, *parcel):
+    if payload and not await _deliver(worker, origin, move_id, record, *payload):
         return b":0\r\n"
     answer = OK if name == b"rename" else call.encode(reply)
-    if parcel:
+    if payload:
         call.announce(answer)
     return answer
 
 
 async def _deliver(
-    worker: WorkerContext, giver: str, move_id: bytes, label: Label, expiry: bytes, dump: bytes
+    worker: WorkerContext,
+    origin: str,
+    move_id: bytes,
+    record: MoveRecord,
+    expiry: bytes,
+    dump: bytes,
 ) -> bool:
     """Forward, or else back. False if RENAMENX found its destination taken."""
-    name, source, destination, *rest = label.args
+    name, source, destination, *rest = record.args
     receipts: dict[str, bytes] = {}
 
-    async def unpack(receipt: bytes, name: bytes, key: bytes, *rest: bytes) -> bool:
+    async def store(receipt: bytes, name: bytes, key: bytes, *rest: bytes) -> bool:
         slot = key_slot(key)
         server = worker.router.slots[slot].master
-        database = worker.router.layout.database(slot, label.selected)
+        database = worker.router.layout.database(slot, record.selected)
         command: list[Argument] = [
             receipt,
             database,
@@ -171,7 +178,7 @@ async def _deliver(
             key,
             *rest,
         ]
-        if not await worker.router.admin_backend(server).call("EVAL", _UNPACK, 0, *command):
+        if not await worker.router.admin_backend(server).call("EVAL", _STORE, 0, *command):
             return False
         receipts[server] = receipt
         await _reach_replica(worker, server)
@@ -179,17 +186,17 @@ async def _deliver(
 
     problem = None
     try:
-        delivered = await unpack(b"receipt:" + move_id, name, destination, *rest)
+        delivered = await store(b"receipt:" + move_id, name, destination, *rest)
     except ReplyError as error:
         delivered, problem = False, error
-    if not delivered and not await unpack(b"returned:" + move_id, *_way_back(name, source, rest)):
+    if not delivered and not await store(b"returned:" + move_id, *_way_back(name, source, rest)):
         raise ReplyError(
             f"TRYAGAIN both {text(source[:64])} and {text(destination[:64])} were written"
             " meanwhile; the value is kept, and goes to the first that is free"
         )
     with contextlib.suppress(ReplyError):  # what is left is cleared later
-        last = await worker.router.admin_backend(giver).call("EVAL", _SIGN_OFF, 0, move_id)
-        if last is not None and not _read_label(last).adopted:  # so nobody else delivers it
+        last = await worker.router.admin_backend(origin).call("EVAL", _FINISH, 0, move_id)
+        if last is not None and not _read_record(last).adopted:  # so nobody else delivers it
             for server, receipt in receipts.items():
                 await erase(worker, server, receipt)
     if problem is not None:
@@ -206,13 +213,13 @@ def _way_back(name: bytes, source: bytes, rest: list[bytes]) -> list[bytes]:
 async def _reach_replica(worker: WorkerContext, server: str) -> None:
     """So that a failover of the destination just now does not lose what the source gave up."""
     if replicas := replicas_of(worker.router, server):
-        master = worker.router.admin_backend(server, "parcels").call
+        master = worker.router.admin_backend(server, "move replicas").call
         waiting = Task(worker.loop, await_replicas(master, server, replicas, _REPLICA_SECONDS))
         await any_of(worker.loop, [waiting], 0.2)
 
 
 async def keep_recovering(worker: WorkerContext) -> NoReturn:
-    """One worker of each proxy looks for parcels whose owner has died or stalled."""
+    """One worker of each proxy looks for moves whose owner has died or stalled."""
     idle_sizes: dict[str, int] = {}  # by master: of its journal when that held only the mark
     worker.loop.every(_RECHECK_SECONDS, idle_sizes.clear)
     while True:
@@ -233,16 +240,16 @@ async def _recover(worker: WorkerContext, address: str, idle_sizes: dict[str, in
     has_work, abandoned = await server.call("EVAL", _ABANDONED, 0, 4 * patience)
     idle_sizes[address] = 0 if has_work else size
     for move_id, age, stamped in abandoned:
-        label = _read_label(stamped)
-        if age < patience and label.owner.encode() in await server.call("CLIENT", "LIST"):
+        record = _read_record(stamped)
+        if age < patience and record.owner.encode() in await server.call("CLIENT", "LIST"):
             continue
-        label.owner, label.adopted = worker.dialer.name, True
+        record.owner, record.adopted = worker.dialer.name, True
         adopted = await server.call(
-            "EVAL", _ADOPT, 0, move_id, stamped, msgspec.msgpack.encode(label)
+            "EVAL", _ADOPT, 0, move_id, stamped, msgspec.msgpack.encode(record)
         )
         if adopted is not None:
             log.warning(
-                "finishing an interrupted %s of %r", text(label.args[0]), label.args[1][:64]
+                "finishing an interrupted %s of %r", text(record.args[0]), record.args[1][:64]
             )
-            async with worker.gate.passage(worker.gate.claim(label.args[1:3], label.selected)):
-                await _deliver(worker, address, move_id, label, *adopted.split(b" ", 2)[1:])
+            async with worker.gate.passage(worker.gate.claim(record.args[1:3], record.selected)):
+                await _deliver(worker, address, move_id, record, *adopted.split(b" ", 2)[1:])

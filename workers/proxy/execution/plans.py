@@ -12,10 +12,9 @@ from typing import NamedTuple
 from core.cluster.slots import RESERVED_PREFIX
 from core.commands.command import How, MergeRule, Route
 from core.commands.keys import with_keys
-from core.commands.merge import merge_replies
+from core.commands.merge import merge_arrays, merge_replies
 from core.protocol.lua import in_database
-from core.protocol.reply_reader import elements
-from core.protocol.resp import array, decode, is_error, is_null, pack
+from core.protocol.resp import decode, is_error, is_null, pack
 from workers.proxy.execution.call import Call
 from workers.proxy.execution.claims import reaches_further
 from workers.proxy.servers.request import ANY_DATABASE
@@ -165,16 +164,12 @@ def _plan_by_place(call: Call) -> Plan:
         Part(server, [Step(database, pack(*with_keys(call.command.keys, call.args, kept)))])
         for (server, database, _), kept in places.items()
     ]
-
-    def in_order_of_keys(replies: list[bytes]) -> bytes:
-        order = (at for kept in places.values() for at in kept)
-        found = dict(zip(order, (item for r in replies for item in elements(r)), strict=True))
-        return array([found[at] for at in positions])
-
     if how is How.STREAM:
         return Plan(call, parts, join_streams)
     rule = call.command.merge_rule
-    return Plan(call, parts, in_order_of_keys if rule is MergeRule.ARRAY else MERGES[rule])
+    if rule is MergeRule.ARRAY:
+        return Plan(call, parts, partial(merge_arrays, list(places.values())))
+    return Plan(call, parts, MERGES[rule])
 
 
 def join_streams(replies: list[bytes]) -> bytes:

@@ -148,6 +148,18 @@ def test_a_waiter_outlasts_a_restart_of_its_server(lab, distance):
     assert resp.decode(waiter.read())[1] == b"x"
 
 
+def test_an_idle_waiter_sends_no_write_that_a_crash_could_leave_in_doubt(cluster, proxy, client):
+    keys = two_keys(cluster, "cluster")
+    server = cluster.owner(keys[0])
+    client.send(("BLPOP", *keys, 0))
+    wait_for_blocked(proxy, 1)
+    pops, reads = server.calls("blpop"), server.calls("exists")
+    wait_until(lambda: server.calls("exists") >= reads + 3, "it has looked again")
+    assert server.calls("blpop") == pops
+    proxy.value("RPUSH", keys[0], "x")
+    assert resp.decode(client.read())[1] == b"x"
+
+
 def test_an_idle_waiter_does_not_disturb_a_watch_on_its_destination(cluster, proxy, client):
     source, destination = two_keys(cluster, "group")
     waiter = proxy.connect()

@@ -30,6 +30,7 @@ class Application:
         self.lists.append(cluster.key_on(cluster.servers[0], "third"))
         self.still = {b"still:%d" % number for number in range(200)}
         self.jobs = self.messages = self.transfers = self.calls = 0
+        self.taken, self.followed = [], []
         self.client = self.connect()
         self.client.pipeline(("SET", key, 1) for key in self.still)
         self.client.value("RPUSH", self.lists[0], *ELEMENTS)
@@ -70,10 +71,11 @@ class Application:
         assert set(scan_all([client], "MATCH", "still:*", "COUNT", 100)) == self.still
 
     def take_jobs(self, client, queues):
-        return [*map(int, iter(lambda: client.value("BLPOP", *queues, 0)[1], STOP))]
+        for job in iter(lambda: client.value("BLPOP", *queues, 0)[1], STOP):
+            self.taken.append(int(job))
 
     def follow_streams(self, client):
-        last, seen = dict.fromkeys(map(str.encode, self.streams), "$"), []
+        last, seen = dict.fromkeys(map(str.encode, self.streams), "$"), self.followed
         while True:
             reply = client.value("XREAD", "BLOCK", 0, "STREAMS", *last, *last.values())
             last = {key: 0 if at == "$" else at for key, at in last.items()}
@@ -115,10 +117,12 @@ def test_nothing_is_lost_doubled_or_refused(request, lab, layout, protocol):
     follower = pool.submit(app.follow_streams, app.connect())
     listener = pool.submit(app.listen, subscriber)
     pool.shutdown(wait=False)
-    wait_until(
-        lambda: sum(int(proxy.info()["blocked_clients"]) for proxy in cluster.proxies) == 3,
-        "all three wait",
-    )
+
+    def are_all_waiting():
+        has_all = len(app.taken) == len(app.followed) == app.jobs
+        return has_all and sum(int(p.info()["blocked_clients"]) for p in cluster.proxies) == 3
+
+    wait_until(are_all_waiting, "all three wait")
 
     with repeating(*app.steps, pause=0.005) as wait_for_progress:
         watcher.value("WATCH", watched := "{}absent")
@@ -135,8 +139,9 @@ def test_nothing_is_lost_doubled_or_refused(request, lab, layout, protocol):
             cluster.ctl(f"promote {new.address} as {old.address}")
             wait_for_progress()
 
-    # Replication is asynchronous, so the writers rest during the crash. The waiters stay.
-    wait_until(lambda: not app.client.value("EXISTS", *app.queues), "the queues are empty")
+    # Replication is asynchronous, so the writers rest during the crash. The waiters stay, and
+    # must be waiting by then: a command that arrives when its master is dead gets an error.
+    wait_until(are_all_waiting, "all three wait again")
     wait_for_group(cluster.config, promoted, [added, heir])
     promoted.kill()
     for proxy in cluster.proxies:
@@ -148,7 +153,9 @@ def test_nothing_is_lost_doubled_or_refused(request, lab, layout, protocol):
     app.stop_the_waiters()
 
     jobs, value = list(range(1, app.jobs + 1)), app.client.value
-    assert sorted(takers[0].result() + takers[1].result()) == jobs
+    for taker in takers:
+        taker.result()
+    assert sorted(app.taken) == jobs
     assert sorted(follower.result()) == jobs
     news, scripted = listener.result()
     assert news == list(range(1, app.messages + 1))

@@ -72,7 +72,7 @@ def test_the_proxies_are_asked_first():
     assert decide(View("m", view.group, view.seen, 1)) == AskProxies()
 
 
-def test_a_master_that_restarts_with_its_old_role_is_crowned_again():
+def test_a_master_that_restarts_with_its_old_role_is_made_master_again():
     restarted = Facts("new run", "history", following="a", logs_writes=True)
     view = view_of(Observation(restarted), standing=Standing.DEPOSED, a=None)
     assert decide(view) == MakeMaster()
