@@ -140,6 +140,7 @@ class Checker:
         self._lock = threading.Lock()
         self._stopping = threading.Event()
         self._crashes = []
+        self._renewals = 0
         self._threads = [
             threading.Thread(target=self._run, args=(self._cells[n::clients], n), daemon=True)
             for n in range(clients)
@@ -159,6 +160,10 @@ class Checker:
         """Until that many more requests have succeeded."""
         goal = self.acknowledged + requests
         wait_until(lambda: self.acknowledged >= goal or self._crashes, "the clients get on")
+
+    def renew_connections(self):
+        """After a worker's death. One that is seldom used would show it only much later."""
+        self._renewals += 1
 
     def stop(self):
         self._stopping.set()
@@ -187,8 +192,13 @@ class Checker:
     def _run(self, cells, seed):
         dice, deadline = random.Random(seed), time.monotonic() + _LONGEST_RUN
         lines = [Line(proxy) for proxy in self._proxies * _CONNECTIONS_PER_PROXY]
+        renewals = 0
         try:
             while not self._stopping.wait(self._pause) and time.monotonic() < deadline:
+                if renewals != self._renewals:
+                    renewals = self._renewals
+                    for line in lines:
+                        line.close()
                 line, rival = dice.sample(lines, 2)
                 batch = dice.sample(cells, min(_BATCH, len(cells)))
                 # A second connection touches one of the keys too, so that workers race to move it.
