@@ -129,7 +129,8 @@ def _parser() -> argparse.ArgumentParser:
         )
         server.add_argument("--check", action="store_true", help="validate FILE and exit")
 
-    ctl = commands.add_parser("ctl", help="run a console command; `ctl help` lists them")
+    about_ctl = "run a console command; `ctl help` lists them"
+    ctl = commands.add_parser("ctl", help=about_ctl, description=about_ctl)
     ctl.set_defaults(run=_ctl)
     ctl.add_argument(
         "--addr", default="127.0.0.1:19601", help="the config server (default: %(default)s)"

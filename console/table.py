@@ -15,6 +15,7 @@ from workers.control.leader import Leader
 from workers.control.server import ConfigServer
 
 _STARTUP_SECONDS = 2.0
+_HELP_FLAGS = {"--help", "-h"}
 
 
 @dataclass
@@ -93,9 +94,9 @@ def find(words: list[str]) -> ConsoleCommand:
 
 def _as_help(words: list[str]) -> list[str]:
     """`COMMAND ... --help` stands for `help COMMAND`. For `keyslot`, any word is a key."""
-    if "--help" not in words or words[0].lower() == "keyslot":
+    if _HELP_FLAGS.isdisjoint(words) or words[0].lower() == "keyslot":
         return words
-    named = [word.lower() for word in words if word != "--help"]
+    named = [word.lower() for word in words if word not in _HELP_FLAGS]
     return ["help", *named[: 2 if " ".join(named[:2]) in COMMANDS else 1]]
 
 

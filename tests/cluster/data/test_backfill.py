@@ -7,6 +7,8 @@ from tests.support.faults import refusal
 from tests.support.tools import embedded_server, require_older_server
 from tests.support.waiting import wait_until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(("layout", "mode"), [("flat", "old-first"), ("db-per-slot", "new-first")])
 def test_a_backfill_goes_on_after_a_crash_from_where_it_was(steered, other, mode):

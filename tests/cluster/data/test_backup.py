@@ -15,6 +15,8 @@ from tests.support.ports import HOST, free_port
 from tests.support.tools import embedded_server, require_older_server
 from tests.support.waiting import PATIENCE, wait_until
 
+pytestmark = pytest.mark.slow
+
 SAMPLE = Path(__file__).parents[2] / "workers/control/backup-format-1"
 ANYWHERE = "--force"  # the temporary folder may be in memory
 

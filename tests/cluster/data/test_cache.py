@@ -7,6 +7,8 @@ import pytest
 from tests.support.resp import bulk, encode
 from tests.support.waiting import wait_until
 
+pytestmark = pytest.mark.slow
+
 CACHE = {"cache_prefixes": ["hot:", "hot:ter"], "cache_time": 600}
 
 

@@ -15,6 +15,8 @@ from tests.support.idioms import transact, wait_for_blocked
 from tests.support.tools import embedded_server
 from tests.support.waiting import wait_until
 
+pytestmark = pytest.mark.slow
+
 
 def drain(cluster):
     """A switch promises that the queue is empty. Afterwards the proxy shows the cluster."""

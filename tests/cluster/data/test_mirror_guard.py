@@ -7,6 +7,8 @@ import pytest
 from tests.support.faults import refusal
 from tests.support.waiting import wait_until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def layout():

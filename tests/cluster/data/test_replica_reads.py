@@ -7,6 +7,8 @@ from tests.support.ports import HOST
 from tests.support.resp import OK, bulk, encode
 from tests.support.waiting import wait_until
 
+pytestmark = pytest.mark.slow
+
 
 class Group:
     """A master, a replica behind a wire that can be cut, and a proxy that reads from it."""

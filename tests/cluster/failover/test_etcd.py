@@ -20,6 +20,8 @@ from tests.support.ports import HOST
 from tests.support.waiting import wait_until
 from tests.support.wire import Wire
 
+pytestmark = pytest.mark.slow
+
 
 def encoded(text):
     return base64.b64encode(text.encode()).decode()

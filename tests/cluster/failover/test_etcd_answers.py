@@ -5,10 +5,14 @@ import json
 import threading
 import urllib.error
 
+import pytest
+
 from tests.support.etcd import EtcdMember, start_etcd
 from tests.support.faults import active_among, refusal
 from tests.support.ports import HOST, free_port, is_listening
 from tests.support.waiting import wait_until
+
+pytestmark = pytest.mark.slow
 
 
 class Front(http.server.ThreadingHTTPServer):

@@ -26,6 +26,8 @@ from tests.support.ports import HOST
 from tests.support.waiting import wait_until
 from tests.support.wire import Wire
 
+pytestmark = pytest.mark.slow
+
 _APPEND_EVENT = """
 import os, sys
 with open(sys.argv[1], "a") as file:

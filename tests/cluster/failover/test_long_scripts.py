@@ -7,6 +7,8 @@ import pytest
 from tests.support.faults import inflict, role, standings
 from tests.support.waiting import wait_until
 
+pytestmark = pytest.mark.slow
+
 ENDLESS = "while true do end"
 LIBRARY = f"#!lua name=slow\nredis.register_function('endless', function() {ENDLESS} end)"
 EXCUSE = "may be running a script"

@@ -21,6 +21,8 @@ from tests.support.ports import HOST, free_port
 from tests.support.waiting import PATIENCE, wait_until
 from tests.support.wire import Wire
 
+pytestmark = pytest.mark.slow
+
 
 def start_pair(lab, **options):
     cluster = lab.start_steered(config_servers=2, keepalive_time=1, **options)

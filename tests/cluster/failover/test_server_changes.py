@@ -9,6 +9,8 @@ from tests.support.ports import HOST
 from tests.support.recovery import fill, rescue_files, start_group
 from tests.support.waiting import wait_until
 
+pytestmark = pytest.mark.slow
+
 
 def users(server):
     return {name.decode() for name in server.value("ACL", "USERS")} - {"default"}

@@ -20,6 +20,8 @@ from tests.support.ports import HOST
 from tests.support.waiting import wait_until
 from tests.support.wire import Wire
 
+pytestmark = pytest.mark.slow
+
 
 def begin_move(cluster):
     """Slots of the first group are on their way to the second. Returns keys that lie still."""

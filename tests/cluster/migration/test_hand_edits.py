@@ -5,6 +5,8 @@ import yaml
 
 from tests.support.waiting import wait_until
 
+pytestmark = pytest.mark.slow
+
 
 def groups(*rows):
     return [{"slots": [a, b], "master": master, "migrate": source} for a, b, master, source in rows]

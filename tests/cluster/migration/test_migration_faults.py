@@ -11,6 +11,8 @@ from tests.support.checker import Checker
 from tests.support.config_server import Refused
 from tests.support.waiting import wait_until
 
+pytestmark = pytest.mark.slow
+
 LAST = 255  # slots 0 to this one move
 
 # How each message of the two rollouts looks on its way to a proxy.

@@ -8,6 +8,8 @@ from tests.support.ports import free_port_with
 from tests.support.recovery import AOF
 from tests.support.waiting import wait_until
 
+pytestmark = pytest.mark.slow
+
 
 def start(lab, **options):
     cluster = lab.start_steered("flat", groups=1, spares=1, **options)

@@ -2,8 +2,12 @@
 
 import signal
 
+import pytest
+
 from tests.support.faults import read_when_served, refusal, wait_for_group
 from tests.support.waiting import wait_until
+
+pytestmark = pytest.mark.slow
 
 
 def details(cluster, kind="unsteered-proxy"):

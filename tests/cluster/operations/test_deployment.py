@@ -17,6 +17,8 @@ from tests.support.tools import require_tool
 from tests.support.units import CONF, Host, Unit
 from tests.support.waiting import wait_until
 
+pytestmark = pytest.mark.slow
+
 HOSTS = {"a": "10.0.0.1", "b": "10.0.0.2", "c": "10.0.0.3"}
 SLOTS_OF = {"a": range(341), "b": range(341, 682)}
 

@@ -16,6 +16,8 @@ from tests.support.tools import require_tool
 from tests.support.units import CONF, LAUNCHER, Host, Unit
 from tests.support.waiting import wait_until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def host(tmp_path):

@@ -21,6 +21,8 @@ from tests.support.resp import OK, PONG, bulk, decode, encode
 from tests.support.scraping import fetch, total
 from tests.support.waiting import PATIENCE, wait_until
 
+pytestmark = pytest.mark.slow
+
 both_signals = pytest.mark.parametrize("how", [signal.SIGUSR2, signal.SIGHUP], ids=lambda s: s.name)
 QUEUED = b"+QUEUED\r\n"
 

@@ -9,6 +9,8 @@ from tests.support.processes import memory, peak_memory
 from tests.support.resp import OK, PONG, bulk, encode, integer
 from tests.support.waiting import PATIENCE, wait_until
 
+pytestmark = pytest.mark.slow
+
 MB = 1024 * 1024
 WORKER_MEMORY = 300_000_000
 

@@ -13,6 +13,8 @@ from tests.support.resp import NIL, OK, PONG, bulk, integer, is_error
 from tests.support.waiting import PATIENCE, wait_until
 from tests.support.wire import Wire
 
+pytestmark = pytest.mark.slow
+
 TIMEOUT = 0.5
 
 

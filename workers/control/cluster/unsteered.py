@@ -33,6 +33,8 @@ class _Sighting(NamedTuple):
 async def require_steered(
     cluster: Cluster, servers: Iterable[str], way_out: str = "say --force"
 ) -> None:
+    await cluster.doubt.until_looked()
+    cluster.doubt.require_none()  # an outdated state takes its own proxies for another's
     if proxies := (await survey(cluster, servers)).proxies:
         raise Refused(
             f"{'; '.join(proxies)}. It would keep to the old routes, and miss keys or write them"

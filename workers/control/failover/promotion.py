@@ -166,7 +166,10 @@ async def remove_replica(cluster: Cluster, supervisor: Supervisor, replica: str,
     replica = await known_as(cluster, replica)
     master = cluster.state.group_of(replica)
     if master is None or master == replica:
-        raise Refused(f"{replica} is not a replica of any group")
+        raise Refused(
+            f"{replica} is not a replica of any group; if it follows a master that has no slots,"
+            " send it REPLICAOF NO ONE"
+        )
     remark = ""
     async with supervisor.hands_off(master, replica):
         await cluster.store.update(
@@ -244,7 +247,7 @@ async def catch_up(master: Server, replica: Server, seconds: float) -> Facts:
         if not facts.link_up:
             raise Refused(
                 f"{replica.address} is still syncing from {facts.following}, or cannot reach it;"
-                " try again when `group` shows it as synced"
+                " try again when `servers` shows it as synced"
             )
         if facts.replid != goal["master_replid"]:
             raise Refused(

@@ -97,9 +97,12 @@ async def _check_fit(cluster: Cluster, transfer: Transfer, target: Inspected) ->
     """Returns about how many bytes will move."""
     topology = cluster.state.topology
     layout, source = topology.layout, await inspect(cluster, transfer.source)
-    require_databases(
-        transfer.target, target.databases, layout, source.databases * layout.has_client_databases
-    )
+    require_databases(transfer.target, target.databases, layout)
+    if layout.has_client_databases and target.databases < source.databases:
+        raise Refused(
+            f"{transfer.target} has {target.databases} databases, and needs"
+            f" `databases {source.databases}`, since clients may use that many on {transfer.source}"
+        )
     owned = topology.slots_using(transfer.source)
     share = len(transfer.slots) / max(len(owned), len(transfer.slots))
     if not layout.has_client_databases:
