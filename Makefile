@@ -18,10 +18,10 @@ run: build
 	$(BIN)/redisproxy up $(ARGS)
 
 test: build
-	$(BIN)/pytest -n 3 -m 'not packaging and not libraries and not browser and not upgrade and not slow' $(ARGS)
+	$(BIN)/pytest -n 3 --dist worksteal -m 'not packaging and not libraries and not browser and not upgrade and not slow' $(ARGS)
 
 test-slow: build
-	$(BIN)/pytest -n 4 -m slow $(ARGS)
+	$(BIN)/pytest -n 4 --dist worksteal -m slow $(ARGS)
 
 test-browser: build
 	$(BIN)/pip install --quiet playwright

@@ -28,7 +28,8 @@ def spawn(command, output, file_limit=None, **options):
     """
 
     def prepare():
-        signal.signal(signal.SIGINT, signal.SIG_DFL)  # a shell has background jobs ignore it
+        for number in (signal.SIGINT, signal.SIGHUP):  # ignored in a background job, or by nohup
+            signal.signal(number, signal.SIG_DFL)
         if _prctl:
             _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
         if file_limit:
