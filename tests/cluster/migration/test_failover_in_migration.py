@@ -143,3 +143,20 @@ def test_a_key_that_waited_its_turn_is_not_moved_to_a_deposed_target(lab):
     cluster.config.thaw()
     cluster.ctl("migrate resume")
     finish_move(cluster, keys)
+
+
+def test_no_key_is_moved_from_a_source_that_has_just_restarted_with_old_data(lab):
+    """The sweep's next batch comes before the probe that would show the restart."""
+    cluster = lab.start_steered("flat", replicas=1, redis_down_time=1)
+    (source, target), client = cluster.servers, cluster.proxy.connect()
+    keys = [key for key in cluster.keys_on(source, 400, "idle") if slot_of(key) < 128]
+    client.pipeline(("SET", key, "old") for key in keys)
+    source.value("SAVE")
+    begin_move(cluster)
+    cluster.ctl("migrate rate 50")  # so that a batch is due by the time of the thaw
+    wait_until(lambda: len(target.stored()) > 3, "the sweep is under way")
+    cluster.config.freeze()
+    source.restart()
+    cluster.config.thaw()
+    cluster.config.wait_for_event("replaces master")
+    finish_move(cluster, keys)

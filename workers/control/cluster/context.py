@@ -6,7 +6,7 @@ from core.settings.schema import ConfigServerSettings
 from workers.control.cluster.doubt import Doubt
 from workers.control.cluster.rollout import Rollout
 from workers.control.proxies.links import Proxies
-from workers.control.servers.connection import Server, Servers
+from workers.control.servers.connection import TIMEOUT_SECONDS, Server, Servers
 from workers.control.servers.monitor import Monitor
 from workers.control.state import State
 from workers.control.stores.base import Store
@@ -34,10 +34,14 @@ class Cluster:
         tls = calling_context(self.settings) if self.settings.mirror_tls else None
         return Servers(self.settings.mirror_password, tls, self.store.require_lead)
 
-    def connect(self, address: str) -> Server:
+    def connect(self, address: str, timeout: float = TIMEOUT_SECONDS) -> Server:
+        """For work on keys. It refuses a master that has restarted, even before a probe sees it."""
         mirror = self.state.topology.mirror
         is_mirror = mirror is not None and mirror.address == address
-        return (self.mirror_servers() if is_mirror else self.servers).connect(address)
+        server = (self.mirror_servers() if is_mirror else self.servers).connect(address, timeout)
+        if group := self.state.groups.get(address):
+            server.run_id = group.run_id
+        return server
 
     async def note(self, who: str, kind: str, text: str) -> None:
         await self.store.update(lambda state: state.noting(who, kind, text))

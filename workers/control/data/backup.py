@@ -75,12 +75,10 @@ async def _take(
     cluster: Cluster, master: str, path: Path, say: Say, on_chunk: Callable[[int], None]
 ) -> Snapshot:
     source = nearest_copy(cluster, master)
-    with cluster.servers.connect(master) as origin, cluster.servers.connect(source) as server:
+    with cluster.connect(master) as origin, cluster.connect(source) as server:
         if source != master:
             await catch_up(origin, server, _CATCH_UP_SECONDS)
         info = await server.info()
-        if cluster.state.topology.run_ids.get(source, info["run_id"]) != info["run_id"]:
-            raise Refused(f"{source} has restarted, and may lack its data")
         version = info.get("valkey_version", info["redis_version"])
         size, checksum = await fetch_snapshot(server, version, path, on_chunk)
     say(f"saved {master} from {source}: {size} bytes")

@@ -72,7 +72,7 @@ async def _check_switches(
         require_databases(new, successor.databases, settings.layout)
         if not successor.facts.is_master:
             raise Refused(f"{new} is a replica; `promote` makes it a master")
-        with cluster.servers.connect(old) as server:
+        with cluster.connect(old) as server:
             if old != new and (await server.info("server"))["run_id"] == successor.facts.run_id:
                 if set(slots) != set(cluster.state.topology.slots_using(old)):
                     raise Refused(f"{new} is {old} under another name")

@@ -42,7 +42,7 @@ async def check_transfers(
 
 async def check_vacant(cluster: Cluster, transfer: Transfer) -> None:
     """A target's copy of a key wins, so it must start with none."""
-    with cluster.servers.connect(transfer.target) as target:
+    with cluster.connect(transfer.target) as target:
         key = await any_key(target, cluster.state.topology.layout, transfer.slots)
     if key is not None:
         raise Refused(
@@ -74,7 +74,7 @@ async def check_copying(cluster: Cluster, source: str, target: str) -> None:
 
 async def copy_functions(cluster: Cluster, transfer: Transfer) -> None:
     """Libraries of functions do not move with keys."""
-    connect = cluster.servers.connect
+    connect = cluster.connect
     with connect(transfer.source) as source, connect(transfer.target) as target:
         listing = (await source.pipeline([("FUNCTION", "LIST")], strict=False))[0]
         if listing and "unknown command" not in str(listing)[:40]:  # Redis 6.2 has none

@@ -35,9 +35,9 @@ class Sweep:
         self._job = cluster.state.job
         self._ranges = cluster.state.topology.ranges
         self._source, *self._movers = (
-            cluster.servers.connect(transfer.source, _BATCH_SECONDS) for _ in range(1 + _MOVERS)
+            cluster.connect(transfer.source, _BATCH_SECONDS) for _ in range(1 + _MOVERS)
         )
-        self._target = cluster.servers.connect(transfer.target, _BATCH_SECONDS)
+        self._target = cluster.connect(transfer.target, _BATCH_SECONDS)
         self._replicas: dict[str, Server] = {}
         self._pace = Pace(0)
 

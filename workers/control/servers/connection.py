@@ -42,6 +42,7 @@ class Server:
         self._tls = tls
         self.address = address
         self.timeout = TIMEOUT_SECONDS
+        self.run_id = ""  # if set, no other process at the address is talked to
         self.has_field_ttls: bool | None = None  # found out when first needed
         self._password = password
         self._require_lead = require_lead
@@ -104,6 +105,12 @@ class Server:
         replies = await self._exchange([*login, ("CLIENT", "SETNAME", "redisproxy-control")])
         if str(replies[-1]).startswith("NOAUTH"):
             raise ReplyError(f"NOAUTH {self.address} does not accept backend_password")
+        if self.run_id:
+            (report,) = await self._exchange([("INFO", "server")])
+            if isinstance(report, ReplyError):
+                raise report
+            if parse_info(report).get("run_id") != self.run_id:
+                raise ReplyError(f"ERR {self.address} has restarted, and may lack its data")
 
     async def _exchange(self, commands: Sequence[Sequence[Argument]]) -> list[Any]:
         assert self._streams is not None
