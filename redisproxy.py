@@ -115,7 +115,7 @@ def _parser() -> argparse.ArgumentParser:
     up.add_argument(
         "--layout",
         choices=[layout.value for layout in Layout],
-        help=f"how keys map to databases (default: as before in DIR, else {Layout.DB_PER_SLOT})",
+        help=f"how keys map to databases (default: as before in DIR, else {Layout.FLAT})",
     )
 
     for name, run, what in (

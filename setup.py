@@ -11,6 +11,7 @@ from setuptools import Extension, setup
 
 # Also whatever inherits from a compiled class.
 HOT_PATH = [
+    "core/cluster/placement.py",
     "core/cluster/slots.py",
     "core/commands/command.py",
     "core/commands/merge.py",

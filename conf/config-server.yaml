@@ -26,7 +26,9 @@ cluster:
 
   # These seed the state at the first start. Later they count only when groups_ver changes.
   groups_ver: "1"
-  layout: db-per-slot       # or flat; it cannot change once keys are stored
+  layout: flat              # or db-per-slot; it cannot change once keys are stored
+  # Each keeps a library's keys together. Later, use `pin add` and `pin remove`.
+  pins: [celery, bullmq, dramatiq, rq, channels, cacheops, redis-lock]
   groups:                   # each of the slots 0 to 1023, exactly once
   - slots: [0, 340]
     master: 127.0.0.1:9001

@@ -27,6 +27,7 @@ cluster:
 
   allow_commands: []        # for example [KEYS, CONFIG GET]
   deny_commands: []
+  undeclared_keys: refuse   # or report: for a script that uses a key of another slot
 
   backend_timeout: 5        # seconds
   shutdown_timeout: 10
@@ -39,11 +40,13 @@ cluster:
   client_output_limit: 8gb  # unread replies of one client, in memory and on disk
   spool_dir: ""             # where they wait on disk; "" is the system's temporary folder
 
-  cfg_servers: []           # for example [127.0.0.1:19601]; then `layout` and `groups` are not used
+  cfg_servers: []           # for example [127.0.0.1:19601]; then the last three keys are not used
   admin_password: ""        # the config server's
   announce_addr: ""         # this proxy's name there; "" is `addr`
 
-  layout: db-per-slot       # or flat; it cannot change once keys are stored
+  layout: flat              # or db-per-slot; it cannot change once keys are stored
+  # Each keeps a library's keys together. They cannot change here once keys are stored.
+  pins: [celery, bullmq, dramatiq, rq, channels, cacheops, redis-lock]
   groups:                   # each of the slots 0 to 1023, exactly once
   - slots: [0, 340]
     master: 127.0.0.1:9001

@@ -5,5 +5,6 @@
 cluster:
   addr: 127.0.0.1:9601      # set `password` before listening beyond loopback
   cfg_servers: [127.0.0.1:19601]
+  undeclared_keys: refuse   # or report: for a script that uses a key of another slot
   admin_password: ""        # the config server's
   backend_password: ""      # what the proxy gives to the servers

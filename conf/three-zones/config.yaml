@@ -21,6 +21,8 @@ cluster:
     c: [10.0.0.3]
 
   groups_ver: "1"
+  layout: flat
+  pins: [celery, bullmq, dramatiq, rq, channels, cacheops, redis-lock]
   groups:
   - slots: [0, 340]
     master: 10.0.0.1:9001

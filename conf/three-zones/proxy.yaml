@@ -7,6 +7,7 @@ cluster:
   tls_addr: 0.0.0.0:9602
   metrics_addr: 0.0.0.0:9603
   cfg_servers: [10.0.0.1:19601, 10.0.0.2:19601]
+  undeclared_keys: refuse
 
   users:
   - name: app

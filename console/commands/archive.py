@@ -73,12 +73,22 @@ async def backup(operator: Operator, words: Words) -> Result:
     return Result(data, [f"Backup done: about {manifest.keys} keys in {folder}"])
 
 
-@command("restore DIR [--overwrite] [--rate KEYS]", "Load a backup into this cluster", changes=True)
+@command(
+    "restore DIR [--overwrite] [--without-pins] [--rate KEYS]",
+    "Load a backup into this cluster",
+    changes=True,
+)
 async def restore(operator: Operator, words: Words) -> Result:
     folder = Path(words.take(1)[0]).absolute()
     rate = words.rate()
     loading = restoring.restore(
-        operator.cluster, folder, words.flag("--overwrite"), rate, operator.who, _shower(operator)
+        operator.cluster,
+        folder,
+        words.flag("--overwrite"),
+        not words.flag("--without-pins"),
+        rate,
+        operator.who,
+        _shower(operator),
     )
     written, homeless = await operator.leader.carry_out(loading)
     remark = f"{homeless} keys were left out: scripts had put them in other slots' databases"

@@ -8,19 +8,21 @@ from msgspec.structs import replace
 from console.result import Meter, Result
 from console.table import Operator, command
 from console.words import MOST_KEYS_A_SECOND, Words
+from core.cluster.pins import changed_pin
 from core.cluster.slots import SLOT_COUNT
-from core.cluster.topology import Ranges, assigned, describe_slots, spans
+from core.cluster.topology import Ranges, Topology, assigned, describe_slots, spans
 from core.cluster.transfers import Transfer, before_moves, drained, rebalanced, transfers
 from workers.control.cluster.progress import Progress
 from workers.control.cluster.unsteered import require_steered
 from workers.control.errors import Refused
 from workers.control.migration.preflight import check_transfers
+from workers.control.state import Job
 
-_OPTIONS = "[--rate KEYS] [--detach] [--dry-run] [--force]"
+JOB_OPTIONS = "[--rate KEYS] [--detach] [--dry-run] [--force]"
 STALL_SECONDS = 30
 
 
-@command(f"migrate FIRST LAST ADDR {_OPTIONS}", "Move slots to a master", changes=True)
+@command(f"migrate FIRST LAST ADDR {JOB_OPTIONS}", "Move slots to a master", changes=True)
 async def migrate(operator: Operator, words: Words) -> Result:
     *ends, target = words.take(3)
     first = words.number(ends[0], 0, SLOT_COUNT - 1)
@@ -32,7 +34,7 @@ async def migrate(operator: Operator, words: Words) -> Result:
 
 
 @command(
-    f"rebalance [ADDR ...] {_OPTIONS}", "Even out the slots, also over new masters", changes=True
+    f"rebalance [ADDR ...] {JOB_OPTIONS}", "Even out the slots, also over new masters", changes=True
 )
 async def rebalance(operator: Operator, words: Words) -> Result:
     added = [words.address(word) for word in words.take(0, SLOT_COUNT)]
@@ -41,7 +43,7 @@ async def rebalance(operator: Operator, words: Words) -> Result:
     return await _move_to(operator, words, goal, " ".join(["rebalance", *added]))
 
 
-@command(f"drain ADDR {_OPTIONS}", "Move all of a master's slots to the others", changes=True)
+@command(f"drain ADDR {JOB_OPTIONS}", "Move all of a master's slots to the others", changes=True)
 async def drain(operator: Operator, words: Words) -> Result:
     leaving, masters = words.address(words.take(1)[0]), operator.cluster.state.topology.masters
     if leaving not in masters:
@@ -62,6 +64,7 @@ async def status(operator: Operator, words: Words) -> Result:
             {"state": "idle", "last": progress.outcome or None}, ["No migration is under way"]
         )
     left = transfers(before_moves(state.topology.ranges), job.goal)
+    pin = _changing_pin(state.topology, job)
     phase = "paused" if job.paused else "waiting" if progress.problem else "running"
     data = {
         "state": phase,
@@ -71,10 +74,12 @@ async def status(operator: Operator, words: Words) -> Result:
         "keys_moved": progress.moved,
         "percent": round(100 * _meter(progress).fraction, 2),
         "moves": [_describe(transfer) for transfer in left],
+        "pin": pin,
     }
     headline = (
         f"Migration {phase}{', going back' if job.cancelled else ''}: {progress.moved} keys moved"
     )
+    headline += f", for pin {pin}" if pin else ""
     lines = [headline, *map(_plan_line, left), *filter(None, [progress.problem])]
     return Result(data, lines)
 
@@ -116,7 +121,14 @@ async def cancel(operator: Operator, words: Words) -> Result:
     leader = operator.leader
     seen = leader.migration.progress.said
     progress = await leader.carry_out(leader.migration.cancel(operator.who))
-    return await _follow(operator, words, progress, seen, "cancelled", {})
+    return await follow_job(operator, words, progress, seen, "cancelled", {})
+
+
+def _changing_pin(topology: Topology, job: Job) -> str | None:
+    for other in (topology.former_pins, job.pins):
+        if other is not None and other != topology.pins:
+            return changed_pin(other, topology.pins)[0].name
+    return None
 
 
 def _present(operator: Operator) -> Ranges:
@@ -140,10 +152,10 @@ async def _move_to(operator: Operator, words: Words, goal: Ranges, what: str) ->
     else:
         await require_steered(leader.cluster, (end for t in plan for end in (t.source, t.target)))
     progress = await leader.carry_out(leader.migration.submit(goal, limit, operator.who, what))
-    return await _follow(operator, words, progress, 0, "done", data)
+    return await follow_job(operator, words, progress, 0, "done", data)
 
 
-async def _follow(
+async def follow_job(
     operator: Operator,
     words: Words,
     progress: Progress,
@@ -172,7 +184,8 @@ async def _follow(
 
 
 def _meter(progress: Progress) -> Meter:
-    label = f"{describe_slots(progress.transfer.slots)}: " if progress.transfer else ""
+    slots = progress.transfer.slots if progress.transfer else []
+    label = f"{describe_slots(slots)}: " if slots else ""
     return Meter(f"{label}{progress.moved} keys", progress.scanned / max(progress.to_scan, 1))
 
 

@@ -7,7 +7,7 @@ import yaml
 from console.result import Result
 from console.table import Operator, command
 from console.words import Words
-from core.cluster.slots import SLOT_COUNT, key_slot
+from core.cluster.slots import SLOT_COUNT
 from core.cluster.topology import SlotRange, by_slot
 from core.protocol.resp import parse_keyspace
 from workers.control.cluster.context import Cluster
@@ -65,12 +65,18 @@ async def proxy(operator: Operator, words: Words) -> Result:
     return Result({"proxies": rows}, lines, table)
 
 
-@command("keyslot KEY", "The slot of a key")
+@command("keyslot KEY [DB]", "The slot of a key, and its pin; in database 0 unless told")
 async def keyslot(operator: Operator, words: Words) -> Result:
-    (key,) = words.take(1)
-    slot = key_slot(key.encode(errors="surrogateescape"))
-    master, _ = by_slot(operator.cluster.state.topology.ranges)[slot]
-    return Result({"key": key, "slot": slot, "master": master}, [f"{key} : slotid-{slot:04}"])
+    key, *named = words.take(1, 2)
+    topology, name = operator.cluster.state.topology, key.encode(errors="surrogateescape")
+    selected = words.number(named[0], 0, 2**31 - 1) if named else 0
+    placement = topology.placement(topology.layout.client_database(selected))
+    slot, pin = placement.slot(name), placement.pin_of(name)
+    data = {"key": key, "slot": slot, "master": by_slot(topology.ranges)[slot][0]}
+    line = f"{key} : slotid-{slot:04}"
+    if pin is None:
+        return Result(data, [line])
+    return Result(data | {"pin": pin.name}, [line, f"by pin {pin.name}"])
 
 
 @command("export", "The present groups, as YAML for a settings file")
@@ -82,7 +88,14 @@ async def export(operator: Operator, words: Words) -> Result:
         for span in state.topology.ranges
     ]
     layout, groups_ver = state.topology.layout.value, state.groups_vers[-1]
-    data = {"cluster": {"layout": layout, "groups_ver": groups_ver, "groups": groups}}
+    pins = [
+        {"name": pin.name}
+        | ({"prefixes": list(pin.prefixes)} if pin.prefixes else {})
+        | ({} if pin.database is None else {"db": pin.database})
+        for pin in state.topology.pins
+    ]
+    cluster = {"layout": layout, "groups_ver": groups_ver, "groups": groups}
+    data = {"cluster": cluster | ({"pins": pins} if pins else {})}
     return Result(data, yaml.safe_dump(data, sort_keys=False, default_flow_style=None).splitlines())
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from core.cluster.layout import Layout
+from core.messages.advice import Advice
 from workers.control.cluster.server_stats import ServerFigures
 from workers.control.cluster.unsteered import Survey
 
@@ -39,6 +40,7 @@ class ServerFacts:
     written_per_second: float = 0.0  # bytes of the replication stream
     sampled: int = 0
     strays: tuple[Stray, ...] = ()
+    pinned: dict[str, int] = field(default_factory=dict)  # about how many keys, by pin
     unread: tuple[str, ...] = ()  # what it would not tell, and why
     loading: bool = False
     failed_loads: int = 0  # since it last served
@@ -64,6 +66,13 @@ class ProxyFacts:
 
 
 @dataclass(frozen=True)
+class PinFacts:
+    name: str
+    keys: int  # estimated from a sample
+    requests_per_second: float  # of its slot
+
+
+@dataclass(frozen=True)
 class ClusterFacts:
     layout: Layout
     table_version: int
@@ -79,6 +88,12 @@ class ClusterFacts:
     rescue_files: tuple[str, ...] = ()
     migration_problem: str = ""
     migration_paused: bool = False
+    pins: tuple[PinFacts, ...] = ()
+    requests_per_second: float = 0.0
+    advice: tuple[Advice, ...] = ()
+
+    def advice_on(self, kind: str) -> list[str]:
+        return sorted({advice.text for advice in self.advice if advice.kind == kind})
 
     @property
     def masters(self) -> list[ServerFacts]:

@@ -1,20 +1,27 @@
 """Collects the facts. Its cost to a server does not grow with the number of keys."""
 
 import asyncio
+import contextlib
 import random
+import shlex
+from collections import Counter
 from pathlib import Path
 
 from console.health.facts import (
     FAILOVER_SETTINGS,
     ClusterFacts,
     GroupFacts,
+    PinFacts,
     ProxyFacts,
     ServerFacts,
     Stray,
 )
 from console.redaction import Redactor
-from core.cluster.slots import is_reserved, key_slot
+from core.cluster.pins import make_pin
+from core.cluster.placement import placement_for
+from core.cluster.slots import SLOT_COUNT, is_reserved
 from core.cluster.topology import by_slot
+from core.messages.advice import Advice, Kind
 from core.messages.report import ProxyReport, shown
 from core.messages.topics import Topic
 from core.protocol.resp import Argument, ReplyError, parse_keyspace, text
@@ -69,7 +76,39 @@ async def gather(leader: Leader) -> ClusterFacts:
         rescue_files=tuple(map(str, rescue_files(Path(cluster.settings.rescue_dir).absolute()))),
         migration_problem=leader.migration.progress.problem if state.job else "",
         migration_paused=bool(state.job and state.job.paused),
+        pins=tuple(
+            PinFacts(
+                pin.name,
+                sum(server.pinned.get(pin.name, 0) for server in servers),
+                _rate(cluster, range(pin.slot, pin.slot + 1)),
+            )
+            for pin in state.topology.pins
+        ),
+        requests_per_second=_rate(cluster, range(SLOT_COUNT)),
+        advice=await _advice(cluster),
     )
+
+
+def _rate(cluster: Cluster, slots: range) -> float:
+    traffics = (link.traffic(slots) for link in cluster.proxies.links.values())
+    return sum(traffic.requests / seconds for traffic, seconds in traffics if seconds)
+
+
+async def _advice(cluster: Cluster) -> tuple[Advice, ...]:
+    """Without what a pin has cured since."""
+    answers = await ask(cluster.proxies, Topic.ADVICE, list[Advice])
+    pinned = {prefix for pin in cluster.state.topology.pins for prefix in pin.prefixes}
+    redactor = Redactor(cluster.settings)
+
+    def is_cured(advice: Advice) -> bool:
+        line = advice.text if advice.kind == Kind.PIN else "".join(advice.text.split("`")[-2:-1])
+        with contextlib.suppress(ValueError):
+            _, _, name, *prefixes = shlex.split(line.partition(" --db ")[0])
+            return pinned >= set(make_pin(name, prefixes).prefixes)
+        return False
+
+    every = (advice for answer in answers.values() for advice in answer)
+    return tuple(Advice(a.kind, redactor.word(a.text)) for a in every if not is_cured(a))
 
 
 async def _examine(cluster: Cluster, figures: ServerFigures) -> ServerFacts:
@@ -78,7 +117,7 @@ async def _examine(cluster: Cluster, figures: ServerFigures) -> ServerFacts:
         return ServerFacts(figures, failed_loads=seen.loads)
     settings: dict[str, str] = {}
     strays: tuple[Stray, ...] = ()
-    sampled, unread = 0, []
+    sampled, unread, pinned = 0, [], Counter[str]()
     with cluster.servers.connect(figures.address) as server:
         try:
             replies = await server.pipeline([("CONFIG", "GET", n) for n in FAILOVER_SETTINGS])
@@ -87,7 +126,7 @@ async def _examine(cluster: Cluster, figures: ServerFigures) -> ServerFacts:
             unread.append(f"its settings ({str(error)[:100]})")
         try:
             if figures.is_master:
-                sampled, strays = await _look_for_strays(cluster, server)
+                sampled, strays, pinned = await _look_for_strays(cluster, server)
         except ReplyError as error:
             unread.append(f"its keys ({str(error)[:100]})")
     written = seen.facts.offset - seen.earlier_offset if seen.earlier_offset else 0
@@ -100,6 +139,7 @@ async def _examine(cluster: Cluster, figures: ServerFigures) -> ServerFacts:
         written_per_second=rate,
         sampled=sampled,
         strays=strays,
+        pinned=pinned,
         unread=tuple(unread),
         loading=facts.loading,
         failed_loads=seen.loads - facts.loading,
@@ -108,23 +148,35 @@ async def _examine(cluster: Cluster, figures: ServerFigures) -> ServerFacts:
     )
 
 
-async def _look_for_strays(cluster: Cluster, server: Server) -> tuple[int, tuple[Stray, ...]]:
-    """How many keys were looked at, and those that are in the wrong place."""
+async def _look_for_strays(
+    cluster: Cluster, server: Server
+) -> tuple[int, tuple[Stray, ...], Counter[str]]:
+    """How many keys were looked at, those in the wrong place, and about how many each pin has."""
     before = cluster.state.topology
     layout, owned = before.layout, set(before.slots_using(server.address))
     sizes = {n: db["keys"] for n, db in parse_keyspace(await server.info("keyspace")).items()}
     databases = random.sample(list(sizes), len(sizes))
     if not layout.has_client_databases:  # a database of another group's slot is suspect as such
-        databases.sort(key=owned.__contains__)
+        pinned_slots = {pin.slot for pin in before.pins}
+        databases.sort(key=lambda database: database in owned and database not in pinned_slots)
     keys = await _sample(server, {n: sizes[n] for n in databases[:_SAMPLED_DATABASES]})
     after = cluster.state.topology
     owned.update(after.slots_using(server.address))  # slots may have moved in meanwhile
     places, redactor = by_slot(after.ranges), Redactor(cluster.settings)
-    return len(keys), tuple(
-        Stray(redactor.word(shown(key)), database, slot, places[slot][0])
-        for database, key in keys
-        if (slot := key_slot(key)) not in owned or layout.database(slot, database) != database
-    )
+    pin_sets = {
+        pins for t in (before, after) for pins in (t.pins, t.former_pins) if pins is not None
+    }
+    strays, pinned = [], Counter[str]()
+    sampled = Counter(database for database, _ in keys)
+    for database, key in keys:
+        selected = layout.client_database(database)
+        slots = {placement_for(pins, selected).slot(key) for pins in pin_sets}
+        if not any(s in owned and layout.database(s, database) == database for s in slots):
+            slot = after.placement(selected).slot(key)
+            strays.append(Stray(redactor.word(shown(key)), database, slot, places[slot][0]))
+        elif pin := after.placement(selected).pin_of(key):
+            pinned[pin.name] += max(sizes[database] // sampled[database], 1)
+    return len(keys), tuple(strays), pinned
 
 
 async def _sample(server: Server, sizes: dict[int, int]) -> list[tuple[int, bytes]]:

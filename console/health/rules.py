@@ -5,12 +5,14 @@ from collections.abc import Iterator
 from console.health.facts import FAILOVER_SETTINGS, GROUP_SETTINGS, ClusterFacts, ServerFacts
 from console.health.findings import Severity, rule
 from console.units import size
+from core.messages.advice import Kind
 from core.protocol.address import is_loopback, split_address
 from workers.control.state import Standing
 
 CRITICAL, WARNING, NOTE = Severity.CRITICAL, Severity.WARNING, Severity.NOTE
 _FULL = 0.85
 _BACKLOG_SECONDS = 30
+_HEAVY_KEYS, _HEAVY_RATE = 10_000, 1000  # below these, no pin burdens a master
 
 
 @rule(
@@ -243,6 +245,49 @@ def misplaced_keys(cluster: ClusterFacts) -> Iterator[str]:
                 f' "{stray.key}" in database {stray.database},'
                 f" which belongs in database {home} of {stray.owner}"
             )
+
+
+@rule(
+    WARNING,
+    "A script uses keys that it does not declare, where clients may not find them",
+    "Add the pin, or mend the script. `undeclared_keys: refuse` makes this an error.",
+)
+def undeclared_keys(cluster: ClusterFacts) -> Iterator[str]:
+    return iter(cluster.advice_on(Kind.STRAY_KEY))
+
+
+@rule(
+    WARNING,
+    "Clients use several databases, which are all the same one in db-per-slot",
+    "They see and overwrite each other's keys. Move to a cluster with the layout flat.",
+)
+def shared_databases(cluster: ClusterFacts) -> Iterator[str]:
+    if len(numbers := cluster.advice_on(Kind.DATABASE)) > 1:
+        yield f"databases {', '.join(sorted(numbers, key=int))}"
+
+
+@rule(
+    WARNING,
+    "A pin has more than one group's share, and cannot be split",
+    "Give its slot a master of its own with `migrate`, or pin fewer prefixes.",
+)
+def heavy_pin(cluster: ClusterFacts) -> Iterator[str]:
+    groups, keys = len(cluster.groups), sum(master.figures.keys for master in cluster.masters)
+    for pin in cluster.pins if groups > 1 else ():
+        if pin.keys > max(keys / groups, _HEAVY_KEYS):
+            yield f"{pin.name} has about {pin.keys} of {keys} keys"
+        if pin.requests_per_second > max(cluster.requests_per_second / groups, _HEAVY_RATE):
+            rates = f"{pin.requests_per_second:.0f} of {cluster.requests_per_second:.0f}"
+            yield f"{pin.name} gets {rates} requests a second"
+
+
+@rule(
+    NOTE,
+    "Commands have used keys of several groups, which a pin would keep together",
+    "Add the pin if those commands fail or must be atomic. Its keys then share one master.",
+)
+def suggested_pin(cluster: ClusterFacts) -> Iterator[str]:
+    return iter(cluster.advice_on(Kind.PIN))
 
 
 @rule(

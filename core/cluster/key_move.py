@@ -32,14 +32,14 @@ _SLOW_LOG_CUT = 128  # a server's slow log keeps this much of an argument
 _MIGRATE_STEPS = {"NULL", "auth", "select", "restore"}
 
 _COPY = """
-local fence, token, db, host, port, password, timeout, budget, samples, user =
-  unpack(ARGV, 1, 10)
+local fence, token, db, host, port, password, timeout, budget, samples, user, its_db =
+  unpack(ARGV, 1, 11)
 local keys, bytes, seen = {}, 0, 0
 -- Even for keys that are gone: one that has expired here may still arrive there.
 redis.call('select', 0)
 if redis.call('exists', fence) == 1 then return {'fenced', 0, 0} end
 redis.call('select', db)
-for at = 11, #ARGV do
+for at = 12, #ARGV do
   local size = redis.call('memory', 'usage', ARGV[at])
   if size then
     -- By default it samples five elements, which is exact only for the smallest values.
@@ -60,10 +60,10 @@ local function copy(...)
   local reply
   -- MIGRATE reuses its connection, so even with no password it must say who it is.
   if user ~= '' or password == '' then
-    reply = redis.pcall('migrate', host, port, '', db, timeout, 'copy',
+    reply = redis.pcall('migrate', host, port, '', its_db, timeout, 'copy',
                         'auth2', user ~= '' and user or 'default', password, 'keys', ...)
   else
-    reply = redis.pcall('migrate', host, port, '', db, timeout, 'copy', 'auth', password,
+    reply = redis.pcall('migrate', host, port, '', its_db, timeout, 'copy', 'auth', password,
                         'keys', ...)
   end
   return reply.err
@@ -86,6 +86,14 @@ if string.find(problem, 'IOERR') then
 end
 return {'failed', 0, problem}
 """
+_MOVE_WITHIN = """
+local moved = 0
+redis.call('select', ARGV[1])
+for at = 3, #ARGV do
+  moved = moved + redis.call('move', ARGV[at], ARGV[2]) + redis.call('unlink', ARGV[at])
+end
+return moved
+"""
 _LIFT_FENCE = """
 redis.call('select', 0)
 if redis.call('get', ARGV[1]) == ARGV[2] then redis.call('del', ARGV[1]) end
@@ -103,17 +111,23 @@ class KeyMove:
     password: str
     on_long: Callable[[float], None]
     user: str = ""  # at the target; the config server bars it when it deposes the source
+    is_within_server: bool = False  # the source is the target, and only the database changes
 
-    async def move(self, database: int, keys: Sequence[bytes]) -> int:
-        """When this returns, the source has none of the keys. Returns how many it had."""
-        pending = list(dict.fromkeys(keys))
+    async def move(self, database: int, keys: Sequence[bytes], to: int | None = None) -> int:
+        """When this returns, the source has none of the keys. Returns how many it had.
+
+        `to` is their database on the target, if that is another.
+        """
+        pending, to = list(dict.fromkeys(keys)), database if to is None else to
+        if self.is_within_server:
+            return await self._move_within(database, pending, to)
         done = moved = stuck = 0
         budget = _BATCH_BYTES
         while done < len(pending):
             if stuck == _ROUNDS_WITHOUT_PROGRESS:
                 raise ReplyError(f"ERR copying to {self.target_address} keeps failing")
             batch = pending[done : done + (BATCH_KEYS if budget == _BATCH_BYTES else 1)]
-            outcome, seen, detail = await self._copy(database, batch, budget)
+            outcome, seen, detail = await self._copy(database, to, batch, budget)
             done += seen
             stuck = 0 if seen else stuck + 1
             if outcome == b"failed":
@@ -154,7 +168,12 @@ class KeyMove:
     def _fence(self) -> bytes:
         return FENCE_PREFIX + self.target_address.encode()
 
-    async def _copy(self, database: int, keys: list[bytes], budget: int) -> Any:
+    async def _move_within(self, database: int, keys: list[bytes], to: int) -> int:
+        assert to != database  # or every key would be dropped as a double
+        batches = (keys[at : at + BATCH_KEYS] for at in range(0, len(keys), BATCH_KEYS))
+        return sum([await self.source("EVAL", _MOVE_WITHIN, 0, database, to, *b) for b in batches])
+
+    async def _copy(self, database: int, to: int, keys: list[bytes], budget: int) -> Any:
         seconds, samples = _TIMEOUT_SECONDS, _SAMPLES
         if budget > _BATCH_BYTES:
             samples = 0  # all, now that the server's silence is excused
@@ -164,7 +183,7 @@ class KeyMove:
             *("EVAL", _COPY, 0, self._fence, os.urandom(8).hex(), database),
             *split_address(self.target_address),
             *(" " * _SLOW_LOG_CUT + self.password, int(seconds * 1000), budget, samples),
-            *(self.user, *keys),
+            *(self.user, to, *keys),
         )
 
     async def drop_originals(self, database: int, keys: Sequence[bytes]) -> int:

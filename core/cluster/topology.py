@@ -8,7 +8,12 @@ from itertools import groupby
 import msgspec
 
 from core.cluster.layout import Layout
+from core.cluster.pins import Pins, changed_pin
+from core.cluster.placement import Placement, placement_for
 from core.cluster.slots import SLOT_COUNT
+
+# Whatever carries pins has this version, so that a release which would skip them refuses it.
+PINNED_FORMAT = 2
 
 
 class SlotRange(msgspec.Struct, frozen=True):
@@ -49,6 +54,13 @@ class Topology(msgspec.Struct, frozen=True):
     run_ids: dict[str, str] = {}  # a master with another run_id has restarted, and is not trusted
     logins: dict[str, dict[str, str]] = {}  # by target and source, the user for copying keys
     mirror: Mirror | None = None
+    pins: Pins = ()
+    former_pins: Pins | None = None  # while keys move from where these put them; no slot moves then
+    pins_since: int = 0  # the version in which either of the two last changed
+
+    @property
+    def format(self) -> int:
+        return PINNED_FORMAT if self.pins or self.former_pins else 1
 
     @property
     def masters(self) -> list[str]:
@@ -58,13 +70,37 @@ class Topology(msgspec.Struct, frozen=True):
     @property
     def digest(self) -> str:
         """The same for all topologies that send each key to the same place. It is stored."""
-        return _digest(self.layout, self.ranges, self.mirror)
+        return _digest(self.layout, self.ranges, self.mirror, self.pins, self.former_pins)
+
+    @property
+    def ways(self) -> list[tuple[str, str]]:
+        """Each source and target between which keys are moving."""
+        if self.former_pins is not None:
+            return self.pin_ways(self.former_pins, self.pins)
+        return list(dict.fromkeys((s.source, s.master) for s in self.ranges if s.source))
+
+    def pin_ways(self, before: Pins, after: Pins) -> list[tuple[str, str]]:
+        """In `db-per-slot` keys also move between the databases of the pin's own master."""
+        if before == after:
+            return []
+        pin, gains = changed_pin(before, after)
+        home = next(span.master for span in self.ranges if pin.slot in span.slots)
+        others = [m for m in self.masters if m != home or not self.layout.has_client_databases]
+        return [(other, home) if gains else (home, other) for other in others]
+
+    def placement(self, selected: int) -> Placement:
+        return placement_for(self.pins, selected)
 
     def login(self, source: str, target: str) -> str:
         return self.logins.get(target, {}).get(source, "")
 
     def routes_like(self, other: "Topology") -> bool:
         return self.digest == other.digest
+
+    def places_like(self, other: "Topology") -> bool:
+        """The same, whatever the mirror."""
+        ours, theirs = ((t.layout, t.ranges, t.pins, t.former_pins) for t in (self, other))
+        return ours == theirs
 
     def first_side(self) -> "Topology":
         """Where clients' requests go."""
@@ -87,9 +123,17 @@ Place = tuple[str, str]  # a slot's master and source
 
 
 @functools.lru_cache(256)
-def _digest(layout: Layout, ranges: Ranges, mirror: Mirror | None) -> str:
+def _digest(
+    layout: Layout, ranges: Ranges, mirror: Mirror | None, pins: Pins, former_pins: Pins | None
+) -> str:
     places = [(s.first, s.master, s.source) for s in from_slots(by_slot(ranges))]
-    routes = (layout, places, mirror and (mirror.address, mirror.answers, mirror.mode))
+    routes: list[object] = [
+        layout,
+        places,
+        mirror and (mirror.address, mirror.answers, mirror.mode),
+    ]
+    if pins or former_pins:
+        routes += [pins, former_pins]
     return hashlib.sha256(msgspec.json.encode(routes)).hexdigest()[:16]
 
 

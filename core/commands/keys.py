@@ -31,9 +31,10 @@ def _positions(term: str, args: list[bytes]) -> Iterable[int]:
         found = options(args, int(term.partition("@")[2]), _GEORADIUS)
         return [at + 1 for at, name in found if name.startswith(b"store")][-1:]
     if term.startswith("count@"):
-        first = int(term.partition("@")[2]) + 1
-        count = parse_integer(args[first - 1]) or 0
-        return range(first, first + count) if first + count <= len(args) else []
+        at, _, stride = term.partition("@")[2].partition("/")
+        first, words = int(at) + 1, int(stride or 1)
+        end = first + (parse_integer(args[first - 1]) or 0) * words
+        return range(first, end, words) if end <= len(args) else []
     span, _, step = term.partition("/")
     start, _, last = span.partition("..")
     return range(len(args))[int(start) : int(last) + 1 or None : int(step or 1)]

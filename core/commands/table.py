@@ -63,6 +63,9 @@ class CommandTable:
     def is_listed_as_allowed(self, command: Command) -> bool:
         return not self._allow.isdisjoint({command.name, command.name.partition("|")[0]})
 
+    def is_listed_as_denied(self, command: Command) -> bool:
+        return command.name in self._deny
+
     def may_exist(self, name: bytes) -> bool:
         """Whether a name that `find` does not know looks like a command that a server has."""
         return b"." in name or name.lower() in self._commands

@@ -9,9 +9,9 @@ from typing import Annotated, Any
 import msgspec
 
 from core.cluster.slots import SLOT_COUNT
-from core.cluster.topology import Topology
+from core.cluster.topology import PINNED_FORMAT, Topology
 
-PROTOCOL = 1
+PROTOCOL = PINNED_FORMAT  # the newest. A sender states 1 as long as it knows of no pin
 PROXY_GREETING = b":proxy"
 PULSE_SECONDS = 0.5
 SILENCE_SECONDS = 3.0  # after which a link counts as broken
@@ -34,6 +34,7 @@ class Hello(Message, frozen=True):
     password: str = ""
     term: int = 0
     topology: Topology | None = None
+    reads: int = 1  # the newest format of routes that it may be given
 
 
 class Routes(Message, frozen=True):

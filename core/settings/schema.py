@@ -24,6 +24,7 @@ from core.settings.values import (
     ListenAddress,
     Peer,
     Peers,
+    PinList,
     Seconds,
     SecondsOrNever,
     Secret,
@@ -68,6 +69,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     admin_password: Secret = ""
     layout: LayoutName = Layout.DB_PER_SLOT
     groups: Groups = ()
+    pins: PinList = ()
     announce_addr: Peer = ""
     backend_tls: Switch = False
     control_tls: Switch = False
@@ -102,6 +104,7 @@ class ProxySettings(Settings, frozen=True, kw_only=True):
     allow_commands: Commands = ()
     deny_commands: Commands = ()
     cross_group: Annotated[str, one_of("split", "refuse")] = "split"
+    undeclared_keys: Annotated[str, one_of("report", "refuse")] = "report"
     backend_timeout: Seconds = 5.0
     shutdown_timeout: Seconds = 10.0
     max_value_size: Size = 512 * 2**20
@@ -172,7 +175,11 @@ def _load(path: Path, kind: type[S]) -> S:
         if entry and (field.type is Secret or not _is_empty(entry)):
             _, reader = get_args(field.type)
             values[field.name] = read(entry, reader)
-    return kind(**values)
+    settings = kind(**values)
+    for pin in () if settings.layout.has_client_databases else settings.pins:
+        if pin.database is not None:
+            raise entries["pins"].error(f"pin {pin.name} has a `db`, which needs `layout: flat`")
+    return settings
 
 
 def _flatten(document: Entry, keys: Collection[str]) -> dict[str, Entry]:

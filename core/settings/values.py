@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Annotated, TypeVar
 
 from core.cluster.layout import Layout
+from core.cluster.pins import Pin, Pins, make_pin, with_pin
 from core.cluster.slots import SLOT_COUNT
 from core.cluster.topology import SlotRange, covering
 from core.protocol.address import join_address, peer_address, split_address
@@ -263,6 +264,28 @@ def _groups(entry: Entry) -> tuple[SlotRange, ...]:
     return covering(ranges) if ranges else ()
 
 
+def _pin(entry: Entry) -> Pin:
+    if entry.is_single:
+        return make_pin(entry.text().strip())
+    given = entry.members(("name", "prefixes", "db"), {})
+    if "name" not in given:
+        raise ValueError("`name` is missing")
+    prefixes: list[str] = []
+    if listed := given.get("prefixes"):
+        prefixes = [item.text() for item in ([listed] if listed.is_single else listed.items())]
+        if listed.is_blank or listed.is_null or not prefixes:
+            raise ValueError("`prefixes` is empty; leave it out for a known name or a whole `db`")
+    database = read(given["db"], whole_number(0, 2**31 - 1)) if "db" in given else None
+    return make_pin(given["name"].text().strip(), prefixes, database)
+
+
+def _pins(entry: Entry) -> Pins:
+    pins: Pins = ()
+    for item in [entry] if entry.is_single else entry.items():
+        pins = with_pin(pins, read(item, _pin), Layout.FLAT)
+    return pins
+
+
 Size = Annotated[int, _size]
 Seconds = Annotated[float, _seconds]
 Secret = Annotated[str, _secret]
@@ -274,6 +297,7 @@ Hosts = Annotated[tuple[str, ...], _list_of(_host)]
 Commands = Annotated[tuple[str, ...], _list_of(_command)]
 LayoutName = Annotated[Layout, _layout]
 Groups = Annotated[tuple[SlotRange, ...], _groups]
+PinList = Annotated[Pins, _pins]
 Peer = Annotated[str, _peer]
 Endpoints = Annotated[tuple[str, ...], _list_of(_endpoint)]
 SecondsOrNever = Annotated[float, _seconds_or_never]

@@ -11,18 +11,18 @@ import msgspec
 
 from core.cluster.layout import Layout
 from core.cluster.slots import SLOT_COUNT
+from core.cluster.topology import PINNED_FORMAT
 from workers.system.durable import write_durably
 from workers.system.errors import StartupError
 from workers.system.server_binary import Release
 
-_FORMAT = 1
 _LOCK_PATIENCE = 2.0  # seconds for the children of a killed `up` to go
 
 Port = Annotated[int, msgspec.Meta(ge=1, le=65535)]
 
 
 class Versioned(msgspec.Struct, frozen=True, kw_only=True):
-    version: int = _FORMAT
+    version: int = 1
 
 
 class Plan(Versioned, frozen=True, kw_only=True):
@@ -32,6 +32,8 @@ class Plan(Versioned, frozen=True, kw_only=True):
     server: Release
     ports: Annotated[tuple[Port, ...], msgspec.Meta(min_length=1, max_length=SLOT_COUNT)]
     replicas: tuple[Port, ...] = ()  # dealt to the groups in turn
+    pins: tuple[str, ...] = ()  # the known ones that it began with
+    undeclared_keys: str = "report"
 
 
 class Folder:
@@ -70,10 +72,10 @@ class Folder:
         data = self.plan_file.read_bytes()
         try:
             version = msgspec.json.decode(data, type=Versioned).version
-            if version != _FORMAT:
+            if not 1 <= version <= PINNED_FORMAT:
                 raise StartupError(
-                    f"{self.plan_file} has format {version} and this redisproxy reads {_FORMAT}; "
-                    "run the release that wrote it"
+                    f"{self.plan_file} has format {version} and this redisproxy reads up to"
+                    f" {PINNED_FORMAT}; run the release that wrote it"
                 )
             return msgspec.json.decode(data, type=Plan)
         except (msgspec.DecodeError, UnicodeDecodeError) as error:

@@ -11,7 +11,9 @@ import yaml
 from msgspec.structs import replace
 
 from core.cluster.layout import Layout
+from core.cluster.pins import known_pins
 from core.cluster.slots import SLOT_COUNT
+from core.cluster.topology import PINNED_FORMAT
 from workers.agent.children import Children, Service, StopRequested
 from workers.agent.folder import Folder, Plan
 from workers.agent.ports import CONSOLE_OFFSET, HOST, HTTP_OFFSET, Ports
@@ -94,8 +96,15 @@ def _make_plan(
         chosen = ports.choose(
             groups * (1 + (_DEFAULT_REPLICAS if replicas is None else replicas)), port
         )
-        layout = layout or Layout.DB_PER_SLOT
-        plan = Plan(layout=layout, server=release, ports=chosen[:groups], replicas=chosen[groups:])
+        plan = Plan(
+            version=PINNED_FORMAT,
+            layout=layout or Layout.FLAT,
+            server=release,
+            ports=chosen[:groups],
+            replicas=chosen[groups:],
+            pins=tuple(known_pins()),
+            undeclared_keys="refuse",
+        )
     if plan != earlier:
         home.save_plan(plan)
     return binary, plan
@@ -167,6 +176,9 @@ def _write_settings(
         ],
     }
     proxy = {"addr": f"{HOST}:{port}", "workers": workers, "cfg_servers": [config["addr"]]}
+    if plan.pins:
+        config["pins"] = list(plan.pins)
+    proxy["undeclared_keys"] = plan.undeclared_keys
     for path, cluster in ((home.config_settings, config), (home.proxy_settings, proxy)):
         settings = {"log_level": 2, "cluster": cluster}
         text = yaml.safe_dump(settings, sort_keys=False, default_flow_style=None)

@@ -6,10 +6,10 @@ from enum import StrEnum
 import msgspec
 from msgspec.structs import replace
 
-from core.cluster.topology import Ranges, Topology, covering, renamed, servers_of
+from core.cluster.pins import Pins
+from core.cluster.topology import PINNED_FORMAT, Ranges, Topology, covering, renamed, servers_of
 from core.messages.formats import decode_format
 
-FORMAT = 1
 _HISTORY_LENGTH = 2000
 _EVENT_LENGTH = 400
 _PAST_ROUTES = 256
@@ -31,6 +31,8 @@ class Job(msgspec.Struct, frozen=True):
     paused: bool = False
     cancelled: bool = False
     warning: str = ""  # to be said at its end
+    pins: Pins | None = None  # the goal, if it changes a pin. Then no slot moves
+    origin_pins: Pins | None = None
 
 
 class Backfill(msgspec.Struct, frozen=True):
@@ -80,7 +82,7 @@ class Group(msgspec.Struct, frozen=True):
 
 
 class State(msgspec.Struct, frozen=True, kw_only=True):
-    format: int = FORMAT
+    format: int = 1
     cluster: str = ""  # random; it tells this cluster's marks from another's
     term: int = 0
     revision: int = 0
@@ -163,13 +165,24 @@ class State(msgspec.Struct, frozen=True, kw_only=True):
         )
         if topology != previous.topology:
             topology = replace(topology, version=topology.version + 1)
+        before = previous.topology
+        if (topology.pins, topology.former_pins) != (before.pins, before.former_pins):
+            topology = replace(topology, pins_since=topology.version)
         past = self.past_routes
         if not past or past[max(past)] != topology.digest:
             past = dict(
                 [*sorted(past.items())[1 - _PAST_ROUTES :], (topology.version, topology.digest)]
             )
         revision = previous.revision + 1
-        return replace(self, groups=groups, topology=topology, past_routes=past, revision=revision)
+        is_repinning = self.job is not None and self.job.pins is not None
+        return replace(
+            self,
+            format=PINNED_FORMAT if is_repinning else topology.format,
+            groups=groups,
+            topology=topology,
+            past_routes=past,
+            revision=revision,
+        )
 
     def would_undo(self, theirs: Topology) -> bool:
         """Whether those routes came of a change that this state has missed.
@@ -191,7 +204,7 @@ def encode_state(state: State) -> bytes:
 def decode_state(data: bytes) -> State:
     """Raises ValueError with the cause."""
     try:
-        state = decode_format(data, State, FORMAT)
+        state = decode_format(data, State, PINNED_FORMAT)
     except ValueError as error:
         raise ValueError(f"it {error}") from None
     try:

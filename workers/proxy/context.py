@@ -14,6 +14,7 @@ from workers.proxy.clients.client import Client
 from workers.proxy.clients.gate import Gate
 from workers.proxy.pubsub.pending_subscriptions import PendingSubscriptions
 from workers.proxy.pubsub.subscriber import Subscribers
+from workers.proxy.routing.adviser import Adviser
 from workers.proxy.routing.key_tracker import KeyTracker
 from workers.proxy.routing.masters import Masters
 from workers.proxy.routing.mover import Mover
@@ -55,6 +56,7 @@ class Process:
         self.table = CommandTable(settings.allow_commands, settings.deny_commands)
         self.topics: Topics = {}  # what the parent may ask
         self.parent = Channel(self.loop, to_parent, lambda message: None, self.topics)
+        self.adviser = Adviser(self.parent)
         self.events: Tally[str] = Tally()  # since the last report; see core/messages/metrics.py
         self.clients: set[Client] = set()
         self.running_scripts = RunningScripts()

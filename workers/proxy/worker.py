@@ -27,6 +27,7 @@ from workers.proxy.features.handover.sender import Handover
 from workers.proxy.features.mirror import Mirror
 from workers.proxy.features.read_offload import ReadOffload
 from workers.proxy.features.replica_reads import ReplicaReads
+from workers.proxy.features.shared_databases import watch_for_shared_databases
 from workers.proxy.features.user_limits import UserLimits
 from workers.proxy.reporter import Reporter
 from workers.proxy.routing.route_updates import RouteUpdates
@@ -66,10 +67,12 @@ class Worker(Host):
             ReplicaReads(context, self._updates)
         if settings.cache_prefixes:
             CacheKeeper(context, self._updates)
+        watch_for_shared_databases(context)
         self._stopping = False
         self._departures = 0
         context.process.topics |= {
             Topic.NAME_RECEIVER: self._name_receiver,
+            Topic.KNOWS_PINS: self._updates.knows_pins,
             Topic.RETIRE: self._retire,
             Topic.FORGET_SCRIPTS: context.scripts.forget,
             Topic.RUNS_SCRIPT: context.process.running_scripts.may_run_on,

@@ -314,7 +314,7 @@ BROKEN = {
         "sygnals",
     ),
     "worker": ("worker.py", "gc.freeze()", "gc.frieze()", "frieze"),
-    "format": ("master/upgrade_state.py", "FORMAT = ", "FORMAT = 100 + ", "restart instead"),
+    "format": ("master/upgrade_state.py", "State, PINNED_FORMAT)", "State, 0)", "restart instead"),
 }
 
 

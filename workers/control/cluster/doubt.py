@@ -7,6 +7,8 @@ witness has other routes that are as new or newer, the config server changes not
 import asyncio
 from typing import NoReturn
 
+from msgspec.structs import replace
+
 from core.cluster.slots import SLOT_COUNT
 from core.cluster.topology import by_slot
 from workers.control.cluster import evidence
@@ -70,7 +72,7 @@ class Doubt:
         if (witness := self.objector()) is None:
             return set()
         ours, theirs = self._store.state.topology, witness.topology
-        if (theirs.layout, theirs.mirror) != (ours.layout, ours.mirror):
+        if not replace(theirs, ranges=ours.ranges).routes_like(ours):
             return set(range(SLOT_COUNT))
         pairs = enumerate(zip(by_slot(ours.ranges), by_slot(theirs.ranges), strict=True))
         return {slot for slot, (stored, newer) in pairs if stored != newer}

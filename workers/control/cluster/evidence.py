@@ -6,7 +6,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from core.cluster.topology import Topology
-from core.cluster.transfers import after_moves, before_moves, under_way
+from core.cluster.transfers import after_moves, before_moves
 from workers.control.servers.mark import Stamp
 from workers.control.state import Group, Job, Standing, State
 
@@ -69,12 +69,15 @@ def _with_replicas(state: State, topology: Topology) -> State:
 def adopting(state: State, witness: Witness) -> State:
     """Of a migration, only the pair of servers that was under way is known, and is finished."""
     topology, ranges = witness.topology, witness.topology.ranges
+    job = Job(before_moves(ranges), after_moves(ranges))
+    if topology.former_pins is not None:
+        job = replace(job, origin_pins=topology.former_pins, pins=topology.pins)
     fresh = {master: Group(logins=topology.logins.get(master, {})) for master in topology.masters}
     adopted = replace(
         state,
         topology=topology,
         groups=witness.stamp.groups if witness.stamp else fresh,
-        job=Job(before_moves(ranges), after_moves(ranges)) if under_way(ranges) else None,
+        job=job if topology.ways else None,
         backfill=None,
     )
     if not witness.stamp:

@@ -80,6 +80,7 @@ class Rollout:
         if state.term != routes.term:
             return
         links = [link for link in self._proxies.links.values() if link.name in state.proxies]
+        links = [link for link in links if link.hello.reads >= state.topology.format]
         if not self._doubt.may_act():
             links = [link for link in links if self._may_hear_in_doubt(link)]
         if lacking := [link for link in links if self._served.get(link) is not routes]:
@@ -185,6 +186,8 @@ class Rollout:
                 link.tell(Refusal(doubt))
             elif link.has_left and name in state.proxies:
                 return lambda state: unregistered(state, name).noting(name, "proxy", "stopped")
+            elif link.hello.reads < state.topology.format:
+                link.tell(Refusal("the cluster has pins, which this proxy's release does not know"))
             elif not link.has_left and name not in state.proxies:
                 return lambda state: replace(state, proxies=(*state.proxies, name)).noting(
                     name, "proxy", "registered"

@@ -12,8 +12,9 @@ from pathlib import Path
 import msgspec
 
 from core.cluster.layout import Layout
+from core.cluster.pins import Pins
 from core.cluster.slots import SLOT_COUNT
-from core.cluster.topology import Ranges, Topology
+from core.cluster.topology import PINNED_FORMAT, Ranges, Topology
 from core.messages.formats import decode_format
 from core.protocol.resp import ReplyError
 from workers.control.data.sides import Side
@@ -22,7 +23,6 @@ from workers.control.servers.connection import Server
 from workers.system.process import die_with_parent
 from workers.system.server_binary import usable_servers
 
-FORMAT = 1
 MANIFEST = "manifest.json"
 _LOAD_SECONDS = 3600
 
@@ -38,10 +38,11 @@ class Snapshot(msgspec.Struct, kw_only=True):
 
 
 class Manifest(msgspec.Struct, kw_only=True):
-    format: int = FORMAT
+    format: int = 1
     time: float
     layout: Layout
     ranges: Ranges
+    pins: Pins = ()
     snapshots: list[Snapshot]
 
     @property
@@ -52,7 +53,7 @@ class Manifest(msgspec.Struct, kw_only=True):
 async def read_manifest(folder: Path) -> Manifest:
     """After checking every file against it."""
     try:
-        manifest = decode_format((folder / MANIFEST).read_bytes(), Manifest, FORMAT)
+        manifest = decode_format((folder / MANIFEST).read_bytes(), Manifest, PINNED_FORMAT)
         for snapshot in manifest.snapshots:
             path = folder / Path(snapshot.file).name
             if await asyncio.to_thread(_checksum, path) != snapshot.sha256:
@@ -82,7 +83,7 @@ async def opened(folder: Path, manifest: Manifest, snapshot: Snapshot) -> AsyncI
             server = Server(f"{scratch}/socket", "", None, lambda: None)
             async with _running(program, scratch, max([1023, *snapshot.keys]) + 1) as process:
                 if await _has_loaded(server, process):
-                    topology = Topology(0, manifest.layout, manifest.ranges)
+                    topology = Topology(0, manifest.layout, manifest.ranges, pins=manifest.pins)
                     with Side(topology, {snapshot.master: server}.__getitem__) as side:
                         yield side
                     return

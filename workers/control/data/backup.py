@@ -50,9 +50,11 @@ async def back_up(
             snapshots = await asyncio.gather(*takers)
             settled(cluster, since=topology)
             manifest = Manifest(
+                format=topology.format,
                 time=time.time(),
                 layout=topology.layout,
                 ranges=topology.ranges,
+                pins=topology.pins,
                 snapshots=snapshots,
             )
             write_durably(folder / MANIFEST, msgspec.json.format(msgspec.json.encode(manifest)))

@@ -135,7 +135,8 @@ class Comparison:
     async def _judge_suspects(self) -> None:
         suspects, self._suspects = list(self._suspects - self._reported), set()
         batch, weight = list[Key](), 0
-        for key, size in sorted((await self._unclear(suspects)).items(), key=lambda s: s[0].slot):
+        unclear = await self._unclear(suspects)
+        for key, size in sorted(unclear.items(), key=lambda pair: self._first.slot(pair[0])):
             if batch and (len(batch) == _KEYS_A_HOLD or weight + size > BATCH_WEIGHT):
                 await self._judge(batch)
                 batch, weight = [], 0
@@ -146,7 +147,7 @@ class Comparison:
 
     async def _judge(self, keys: list[Key]) -> None:
         began = time.monotonic()
-        async with self._cluster.rollout.holding({key.slot for key in keys}, log.debug):
+        async with self._cluster.rollout.holding(map(self._first.slot, keys), log.debug):
             settled(self._cluster, since=self.topology)
             differences = remaining = await self._look(keys)
             if self._repair:

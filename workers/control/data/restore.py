@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from core.cluster.topology import Topology
 from core.messages.report import shown
 from workers.control.cluster.context import Cluster
 from workers.control.cluster.identity import require_databases
@@ -13,12 +14,20 @@ from workers.control.servers.facts_reader import count_databases
 
 
 async def restore(
-    cluster: Cluster, folder: Path, overwrite: bool, rate: int, who: str, show: Show
+    cluster: Cluster,
+    folder: Path,
+    overwrite: bool,
+    needs_pins: bool,
+    rate: int,
+    who: str,
+    show: Show,
 ) -> tuple[int, int]:
     """Returns how many keys it wrote, and how many have no place in this layout."""
     manifest, topology = await read_manifest(folder), settled(cluster)
     if topology.mirror is not None:
         raise Refused("a mirror is set, which a restore would go round; say `mirror off` first")
+    if needs_pins:
+        _require_pins(manifest, topology)
     written, homeless, pace = 0, 0, Pace(rate)
     with Side.of(cluster, topology) as target:
         await _require_databases(manifest, target)
@@ -39,6 +48,21 @@ async def restore(
                         show(f"{written} keys", min(written / max(manifest.keys, 1), 1))
     await cluster.note(who, "restore", f"{written} keys from {folder}")
     return written, homeless
+
+
+def _require_pins(manifest: Manifest, topology: Topology) -> None:
+    """Without them the keys would be there, but the applications that use them would fail."""
+    ours = {(p.database, prefix) for p in topology.pins for prefix in p.prefixes or [None]}
+    lacking = [
+        f"`{pin.line}`"
+        for pin in manifest.pins
+        if not ours >= {(pin.database, prefix) for prefix in pin.prefixes or [None]}
+    ]
+    if lacking:
+        raise Refused(
+            f"the backup has pins that this cluster lacks; first say {', '.join(lacking)},"
+            " or add --without-pins"
+        )
 
 
 async def _require_databases(manifest: Manifest, target: Side) -> None:

@@ -2,10 +2,8 @@
 
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from itertools import repeat
 from typing import NamedTuple, Self
 
-from core.cluster.slots import key_slot
 from core.cluster.topology import Topology, by_slot
 from core.messages.report import shown
 from core.protocol.resp import ReplyError
@@ -26,7 +24,7 @@ class Key(NamedTuple):
 
     name: bytes
     database: int
-    slot: int
+    stray_slot: int | None = None  # if a script has put it into this other slot's database
 
 
 class Side:
@@ -70,9 +68,13 @@ class Side:
         """Short pages are joined, or each of 1024 databases would cost its own round trips."""
         layout, slots = self.topology.layout, self.topology.slots_using(master)
         keys, scanned = list[Key](), 0
-        async for page in pages(self.server(master), layout, slots, start):
+        async for page in pages(self.server(master), self.topology, slots, start):
             database = layout.client_database(page.database)
-            keys += map(Key, page.keys, repeat(database), page.slots)
+            slot_of = self.topology.placement(database).slot
+            keys += (
+                Key(name, database, None if slot == slot_of(name) else slot)
+                for name, slot in zip(page.keys, page.slots, strict=True)
+            )
             scanned += page.scanned
             last = page._replace(scanned=scanned)
             if scanned >= PAGE_KEYS // 2:
@@ -83,8 +85,13 @@ class Side:
 
     def can_hold(self, key: Key) -> bool:
         if self.topology.layout.has_client_databases:
-            return key.slot == key_slot(key.name)
-        return key.database == 0
+            return key.stray_slot is None
+        own_slot = self.topology.placement(0).slot(key.name)  # which may have the real key
+        return key.database == 0 and key.stray_slot != own_slot
+
+    def slot(self, key: Key) -> int:
+        own_slot = self.topology.placement(key.database).slot(key.name)
+        return own_slot if key.stray_slot is None else key.stray_slot
 
     async def read(self, keys: Sequence[Key], depth: Depth) -> AsyncIterator[dict[Key, Value]]:
         """In batches of a few megabytes."""
@@ -154,12 +161,12 @@ class Side:
             server.timeout = _BATCH_SECONDS
 
     def _locate(self, key: Key) -> Location:
-        return self.topology.layout.database(key.slot, key.database), key.name
+        return self.topology.layout.database(self.slot(key), key.database), key.name
 
     def _by_master(self, keys: Iterable[Key]) -> dict[str, list[Key]]:
         shares: dict[str, list[Key]] = {}
         for key in keys:
-            shares.setdefault(self._masters[key.slot], []).append(key)
+            shares.setdefault(self._masters[self.slot(key)], []).append(key)
         return shares
 
 

@@ -245,12 +245,15 @@ class Supervisor:
 
 
 def _targets(state: State, source: str) -> set[str]:
-    return {span.master for span in state.topology.ranges if span.source == source}
+    return {to for origin, to in state.topology.ways if origin == source != to}
 
 
 def _sources(state: State, target: str) -> frozenset[str]:
     ways = _ways(state.topology.ranges, state.job.goal) if state.job else []
-    return frozenset(source for source, to in ways if to == target and state.groups[source].members)
+    if state.job and state.job.pins is not None:
+        topology = state.topology
+        ways = [*topology.ways, *topology.pin_ways(topology.pins, state.job.pins)]
+    return frozenset(s for s, to in ways if s != to == target and state.groups[s].members)
 
 
 @functools.lru_cache(1)

@@ -35,6 +35,12 @@ async def _publish(cluster: Cluster, settings: ConfigServerSettings) -> None:
     topology = cluster.state.topology
     if cluster.state.job is not None:
         raise Refused("a migration is under way; send SIGHUP again when it is over")
+    if settings.pins not in ((), topology.pins):
+        raise Refused("its `pins` are not the cluster's; only `pin add` and `pin remove` move keys")
+    if not settings.layout.has_client_databases and any(
+        p.database is not None for p in topology.pins
+    ):
+        raise Refused("a pin names a database, which needs the layout `flat`")
     start = before_moves(settings.groups)
     switches = transfers(topology.ranges, start)
     if settings.layout != topology.layout:
@@ -77,7 +83,7 @@ async def _check_switches(
                 if set(slots) != set(cluster.state.topology.slots_using(old)):
                     raise Refused(f"{new} is {old} under another name")
                 continue
-            if await any_key(server, cluster.state.topology.layout, slots) is None:
+            if await any_key(server, cluster.state.topology, slots) is None:
                 continue
         if old == new:
             raise Refused(f"the layout cannot change: it would strand the keys on {old}")

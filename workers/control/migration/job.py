@@ -10,13 +10,15 @@ from typing import NoReturn
 
 from msgspec.structs import replace
 
-from core.cluster.topology import Ranges, assigned, by_slot, describe_slots
+from core.cluster.pins import Pins
+from core.cluster.topology import Ranges, Topology, assigned, by_slot, describe_slots
 from core.cluster.transfers import Transfer, transfers, under_way
 from core.protocol.resp import ReplyError
 from workers.control.cluster.context import Cluster
 from workers.control.cluster.progress import Progress
 from workers.control.condition import Condition
 from workers.control.errors import Refused
+from workers.control.migration import repinning
 from workers.control.migration.preflight import (
     check_copying,
     check_transfers,
@@ -49,17 +51,26 @@ class Migration:
 
     async def submit(self, goal: Ranges, rate: int, who: str, what: str) -> Progress:
         cluster = self._cluster
-        origin = self.require_idle().topology.ranges
+        topology = self.require_idle().topology
         await cluster.rollout.require_proxies()
-        await check_transfers(cluster, transfers(origin, goal))
+        await check_transfers(cluster, transfers(topology.ranges, goal))
+        return await self._store(Job(topology.ranges, goal, rate), topology, who, what)
 
+    async def submit_pins(self, pins: Pins, rate: int, who: str, what: str) -> Progress:
+        """They may differ from the present ones in one pin."""
+        topology = self.require_idle().topology
+        await repinning.check_repinning(self._cluster, pins)
+        job = Job(topology.ranges, topology.ranges, rate, pins=pins, origin_pins=topology.pins)
+        return await self._store(job, topology, who, what)
+
+    async def _store(self, job: Job, checked: Topology, who: str, what: str) -> Progress:
         def with_job(state: State) -> State:
-            if self.require_idle().topology.ranges != origin:
+            if not self.require_idle().topology.routes_like(checked):
                 raise Refused("the routes changed meanwhile; try again")
             self._progress = Progress(is_new=True)
-            return replace(state, job=Job(origin, goal, rate)).noting(who, "migrate", what)
+            return replace(state, job=job).noting(who, "migrate", what)
 
-        await cluster.store.update(with_job)
+        await self._cluster.store.update(with_job)
         self._wake.notify()
         return self.progress
 
@@ -97,8 +108,10 @@ class Migration:
         def cancelled(job: Job) -> Job:
             if unchecked(job):  # the job has begun another pair meanwhile
                 raise Replan
-            return replace(job, goal=job.origin, cancelled=True, paused=False)
+            return replace(job, goal=job.origin, pins=job.origin_pins, cancelled=True, paused=False)
 
+        if (origin_pins := self.require_job().origin_pins) is not None:
+            await repinning.check_way_back(cluster, origin_pins)
         while True:
             for back in unchecked(self.require_job()):
                 await self._check_way_back(back)
@@ -133,8 +146,16 @@ class Migration:
         self._cluster.doubt.require_none()
         if self._cluster.state.job != job:
             raise Replan
-        ranges = self._cluster.state.topology.ranges
-        if moving := under_way(ranges):
+        topology = self._cluster.state.topology
+        ranges = topology.ranges
+        if topology.former_pins is not None:
+            await repinning.go_on(self._cluster, job, self.progress)
+        elif job.pins is not None and job.pins != topology.pins:
+            if not self.progress.is_new:  # else it has just been checked
+                await repinning.check_repinning(self._cluster, job.pins)
+            await self._until_ready(repinning.pin_transfers(self._cluster.state, job.pins))
+            await repinning.begin(self._cluster, job, self.progress)
+        elif moving := under_way(ranges):
             transfer = moving[0]
             with Sweep(self._cluster, transfer, self.progress) as sweep:
                 if by_slot(job.goal)[transfer.slots[0]][0] == transfer.source:
@@ -155,7 +176,7 @@ class Migration:
 
         cluster = self._cluster
         await check_vacant(cluster, transfer)
-        await cluster.monitor.news.until(lambda: self._is_ready(transfer), _READY_SECONDS)
+        await self._until_ready([transfer])
         async with cluster.rollout.holding(transfer.slots, self.progress.say) as commit:
             await copy_functions(cluster, transfer)  # no FUNCTION LOAD runs while slots are held
             await commit(opened)
@@ -196,7 +217,13 @@ class Migration:
     async def _stall(self, problem: str) -> None:
         cluster, progress = self._cluster, self.progress
         job = cluster.state.job
-        if progress.is_new and job and cluster.state.topology.ranges == job.origin:
+        topology = cluster.state.topology
+        if (
+            progress.is_new
+            and job
+            and topology.ranges == job.origin
+            and topology.former_pins is None
+        ):
             text = f"the migration did not start: {problem}"
             await cluster.store.update(lambda s: replace(s, job=None).noting(SELF, "migrate", text))
             progress.problem = problem
@@ -214,6 +241,11 @@ class Migration:
             for member in () if master in cluster.state.topology.masters else group.members:
                 with contextlib.suppress(ReplyError), cluster.servers.connect(member, 1) as server:
                     await replication.unguard(server, cluster.servers.password)
+
+    async def _until_ready(self, planned: list[Transfer]) -> None:
+        between = [transfer for transfer in planned if transfer.source != transfer.target]
+        news = self._cluster.monitor.news
+        await news.until(lambda: all(map(self._is_ready, between)), _READY_SECONDS)
 
     def _is_ready(self, transfer: Transfer) -> bool:
         """Movers wait only for replicas that the routes list, and use only a login listed there."""

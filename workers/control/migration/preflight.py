@@ -4,6 +4,7 @@ import os
 from collections import Counter
 
 from core.cluster.key_move import KeyMove
+from core.cluster.layout import Layout
 from core.cluster.slots import RESERVED_PREFIX
 from core.cluster.topology import describe_slots
 from core.cluster.transfers import Transfer
@@ -43,11 +44,22 @@ async def check_transfers(
 async def check_vacant(cluster: Cluster, transfer: Transfer) -> None:
     """A target's copy of a key wins, so it must start with none."""
     with cluster.connect(transfer.target) as target:
-        key = await any_key(target, cluster.state.topology.layout, transfer.slots)
+        key = await any_key(target, cluster.state.topology, transfer.slots)
     if key is not None:
         raise Refused(
             f"{transfer.target} already holds keys of {describe_slots(transfer.slots)},"
             f" such as {repr(key[:60])[1:]}; remove them first"
+        )
+
+
+def check_databases(
+    layout: Layout, transfer: Transfer, source: Inspected, target: Inspected
+) -> None:
+    require_databases(transfer.target, target.databases, layout)
+    if layout.has_client_databases and target.databases < source.databases:
+        raise Refused(
+            f"{transfer.target} has {target.databases} databases, and needs"
+            f" `databases {source.databases}`, since clients may use that many on {transfer.source}"
         )
 
 
@@ -97,12 +109,7 @@ async def _check_fit(cluster: Cluster, transfer: Transfer, target: Inspected) ->
     """Returns about how many bytes will move."""
     topology = cluster.state.topology
     layout, source = topology.layout, await inspect(cluster, transfer.source)
-    require_databases(transfer.target, target.databases, layout)
-    if layout.has_client_databases and target.databases < source.databases:
-        raise Refused(
-            f"{transfer.target} has {target.databases} databases, and needs"
-            f" `databases {source.databases}`, since clients may use that many on {transfer.source}"
-        )
+    check_databases(layout, transfer, source, target)
     owned = topology.slots_using(transfer.source)
     share = len(transfer.slots) / max(len(owned), len(transfer.slots))
     if not layout.has_client_databases:

@@ -1,8 +1,8 @@
-"""Moves every key of a transfer's slots from the source to the target, batch by batch."""
+"""Moves a transfer's keys, batch by batch: those of its slots, or of a pin that is changing."""
 
 import asyncio
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from contextlib import aclosing
 from typing import Self
 
@@ -14,7 +14,7 @@ from workers.control.cluster.pace import Pace
 from workers.control.cluster.progress import Progress, slot_line
 from workers.control.errors import Refused
 from workers.control.servers.connection import Server
-from workers.control.servers.keyscan import Page, occupied, pages, read_ahead
+from workers.control.servers.keyscan import Page, occupied, pages, read_ahead, repinned_pages
 from workers.control.state import Group
 from workers.control.stores.base import SELF
 
@@ -33,7 +33,7 @@ class Sweep:
         self._progress = progress
         self._layout = cluster.state.topology.layout
         self._job = cluster.state.job
-        self._ranges = cluster.state.topology.ranges
+        self._topology = cluster.state.topology
         self._source, *self._movers = (
             cluster.connect(transfer.source, _BATCH_SECONDS) for _ in range(1 + _MOVERS)
         )
@@ -54,11 +54,12 @@ class Sweep:
         run_id = await self._trusted_run_id(self._source)
         await self._trusted_run_id(self._target)
         evicted = await self._evictions()
-        sizes = await occupied(self._source, self._layout, transfer.slots)
+        scanned = transfer.slots or self._topology.slots_using(transfer.source)
+        sizes = await occupied(self._source, self._layout, scanned)
         progress.begin(transfer, sum(sizes.values()))
         moved: Counter[int] = Counter()
         unreported = deque(transfer.slots)
-        scanning = read_ahead(pages(self._source, self._layout, transfer.slots))
+        scanning = read_ahead(self._pages(self._source, is_back=False))
         async with aclosing(scanning):
             async for page in scanning:
                 await self._move(page)
@@ -80,28 +81,49 @@ class Sweep:
 
     async def drop_doubles(self) -> None:
         """Before the direction turns: leave each key on one side only, so that none is outdated."""
-        async for page in pages(self._target, self._layout, self._transfer.slots):
-            async with self._cluster.moving_keys:
-                self._require_same_plan()
-                # Without copying them again, which a full target would refuse.
-                await self._key_move(self._source).drop_originals(page.database, page.keys)
+        if self._transfer.source == self._transfer.target:  # there a key moves in one step
+            return
+        async for page in self._pages(self._target, is_back=True):
+            for database, keys in self._by_destination(page).items():
+                async with self._cluster.moving_keys:
+                    self._require_same_plan()
+                    # Without copying them again, which a full target would refuse.
+                    await self._key_move(self._source).drop_originals(database, keys)
 
     async def settle(self) -> None:
         await self._key_move(self._source).settle()
 
+    def _pages(self, server: Server, is_back: bool) -> AsyncIterator[Page]:
+        topology, (source, target, slots) = self._topology, self._transfer
+        if (former := topology.former_pins) is None:
+            return pages(server, topology, slots)
+        if is_back:
+            return repinned_pages(server, topology, topology.pins, former, source)
+        return repinned_pages(server, topology, former, topology.pins, target)
+
+    def _by_destination(self, page: Page) -> dict[int, list[bytes]]:
+        """The keys by their database at the other end."""
+        if self._topology.former_pins is None:
+            return {page.database: page.keys}
+        found: dict[int, list[bytes]] = {}
+        for key, slot in zip(page.keys, page.slots, strict=True):
+            found.setdefault(self._layout.database(slot, page.database), []).append(key)
+        return found
+
     async def _move(self, page: Page) -> None:
         self._progress.advance(page.scanned - len(page.keys), 0)
         await self._heed_operator()  # also for a page without keys, so that a pause stops the scan
-        async for batch in self._pace.portions(page.keys):
-            await self._heed_operator()
-            await self._move_batch(page.database, batch)
-            self._progress.advance(len(batch), len(batch))
+        for to, keys in self._by_destination(page).items():
+            async for batch in self._pace.portions(keys):
+                await self._heed_operator()
+                await self._move_batch(page.database, batch, to)
+                self._progress.advance(len(batch), len(batch))
 
-    async def _move_batch(self, database: int, keys: Sequence[bytes]) -> None:
+    async def _move_batch(self, database: int, keys: Sequence[bytes], to: int) -> None:
         async with self._cluster.moving_keys:
             self._require_same_plan()
             moves = [*map(self._key_move, self._movers[: 1 + len(keys) // BATCH_KEYS])]
-            shares = (move.move(database, keys[at :: len(moves)]) for at, move in enumerate(moves))
+            shares = (m.move(database, keys[at :: len(moves)], to) for at, m in enumerate(moves))
             # None may go on after the lock is released.
             outcomes = await asyncio.gather(*shares, return_exceptions=True)
         self._be_patient(0)
@@ -125,7 +147,7 @@ class Sweep:
         state = self._cluster.state
         if not (state.job and self._job and state.job.goal == self._job.goal):
             raise Replan
-        if state.topology.ranges != self._ranges:
+        if state.job.pins != self._job.pins or state.topology.ranges != self._topology.ranges:
             raise Replan
 
     def _key_move(self, mover: Server) -> KeyMove:
@@ -141,7 +163,16 @@ class Sweep:
 
         replicas = self._replicas_of(target)
         password, user = cluster.servers.password, cluster.state.topology.login(source, target)
-        return KeyMove(mover.call, self._target.call, target, replicas, password, on_long, user)
+        return KeyMove(
+            mover.call,
+            self._target.call,
+            target,
+            replicas,
+            password,
+            on_long,
+            user,
+            source == target,
+        )
 
     def _replicas_of(self, master: str) -> dict[str, Caller]:
         names = self._cluster.state.topology.replicas.get(master, ())

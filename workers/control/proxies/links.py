@@ -159,7 +159,7 @@ class Proxies:
 
     def _judge(self, link: ProxyLink) -> str:
         hello, namesake = link.hello, self.links.get(link.name)
-        if hello.protocol != PROTOCOL:
+        if not 1 <= hello.protocol <= PROTOCOL:
             return f"it speaks control protocol {hello.protocol}, and the config server {PROTOCOL}"
         given = hello.password.encode()
         if self._password and not same_secret(given, self._password.encode()):

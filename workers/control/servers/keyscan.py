@@ -5,8 +5,13 @@ from collections.abc import AsyncGenerator, AsyncIterator, Collection
 from itertools import compress
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from core.cluster.layout import Layout
-from core.cluster.slots import is_reserved, key_slot
+from core.cluster.pins import Pins
+from core.cluster.placement import placement_for
+from core.cluster.slots import is_reserved
+from core.cluster.topology import Topology
 from core.protocol.resp import parse_keyspace
 from workers.control.servers.connection import Server
 
@@ -36,10 +41,10 @@ async def occupied(server: Server, layout: Layout, slots: Collection[int]) -> di
 
 
 async def pages(
-    server: Server, layout: Layout, slots: Collection[int], start: tuple[int, bytes] = (0, b"0")
+    server: Server, topology: Topology, slots: Collection[int], start: tuple[int, bytes] = (0, b"0")
 ) -> AsyncIterator[Page]:
     """From the database and the cursor in `start`."""
-    wanted = frozenset(slots)
+    layout, wanted = topology.layout, frozenset(slots)
     for database in await occupied(server, layout, wanted):
         cursor = start[1] if database == start[0] else b"0"
         while database >= start[0]:
@@ -50,12 +55,31 @@ async def pages(
             # A script may have put a key into another slot's database, where only it finds the key.
             its_slots = [database] * len(keys)
             if layout.has_client_databases:
-                its_slots = list(map(key_slot, keys))
+                its_slots = list(map(topology.placement(database).slot, keys))
                 chosen = list(map(wanted.__contains__, its_slots))
                 keys, its_slots = list(compress(keys, chosen)), list(compress(its_slots, chosen))
             yield Page(database, keys, its_slots, len(found), cursor)
             if cursor == b"0":
                 break
+
+
+async def repinned_pages(
+    server: Server, topology: Topology, before: Pins, after: Pins, target: str
+) -> AsyncIterator[Page]:
+    """The keys that are here under one set of pins, and go to `target` under another.
+
+    Their slots are those that they go to.
+    """
+    ours, theirs = topology.slots_using(server.address), set(topology.slots_using(target))
+    async for page in pages(server, replace(topology, pins=before), ours):
+        selected = topology.layout.client_database(page.database)
+        old, new = placement_for(before, selected), placement_for(after, selected)
+        moving = {
+            key: slot
+            for key, here in zip(page.keys, page.slots, strict=True)
+            if (slot := new.slot(key)) != here and slot in theirs and old.slot(key) == here
+        }
+        yield page._replace(keys=list(moving), slots=list(moving.values()))
 
 
 async def read_ahead(source: AsyncIterator[Page]) -> AsyncGenerator[Page, None]:
@@ -70,8 +94,8 @@ async def read_ahead(source: AsyncIterator[Page]) -> AsyncGenerator[Page, None]:
         await asyncio.gather(coming, return_exceptions=True)
 
 
-async def any_key(server: Server, layout: Layout, slots: Collection[int]) -> bytes | None:
-    async for page in pages(server, layout, slots):
+async def any_key(server: Server, topology: Topology, slots: Collection[int]) -> bytes | None:
+    async for page in pages(server, topology, slots):
         if page.keys:
             return page.keys[0]
     return None

@@ -8,13 +8,12 @@ from dataclasses import dataclass
 import msgspec
 
 from core.cluster.journal import ADVANCE_MARK, COUNTER_PREFIX, JOURNAL, MARK_PRELUDE
-from core.cluster.topology import Topology
+from core.cluster.topology import PINNED_FORMAT, Topology
 from core.messages.formats import decode_format
 from core.protocol.resp import text
 from workers.control.servers.connection import Server
 from workers.control.state import Group, State
 
-FORMAT = 1
 _STAMP = "mark:stamp"
 _NEVER_STALE = "9999999999999 "  # the journal's fields begin with a time, and old ones are dropped
 _HISTORIES = 16
@@ -49,7 +48,7 @@ return string.match(redis.call('info', 'persistence'), 'rdb_changes_since_last_s
 class Stamp(msgspec.Struct, frozen=True, kw_only=True):
     """What the config server knew when it last wrote to this master."""
 
-    format: int = FORMAT
+    format: int = 1
     cluster: str
     term: int
     master: str
@@ -82,6 +81,7 @@ class Mark:
 
 def stamp_for(state: State, master: str, history: str) -> Stamp:
     return Stamp(
+        format=state.topology.format,
         cluster=state.cluster,
         term=state.term,
         master=master,
@@ -109,7 +109,7 @@ async def read_mark(server: Server) -> Mark | None:
     found = page[1] if isinstance(page, list) else []
     fields = dict(zip(map(text, found[::2]), found[1::2], strict=True))
     try:
-        stamp = decode_format(fields.pop(_STAMP, b"")[len(_NEVER_STALE) :], Stamp, FORMAT)
+        stamp = decode_format(fields.pop(_STAMP, b"")[len(_NEVER_STALE) :], Stamp, PINNED_FORMAT)
         return Mark(stamp, {k.removeprefix(COUNTER_PREFIX): int(v) for k, v in fields.items()})
     except ValueError:
         return None

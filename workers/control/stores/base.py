@@ -62,6 +62,10 @@ class Store(ABC):
         """Why a state that has just been seeded must not act on servers that have marks."""
         return ""
 
+    def why_not_format(self, version: int) -> str:
+        """Who would take over and misread a state of that format, if anyone."""
+        return ""
+
     def step_down(self, reason: str) -> None:
         if self._leads_until > -math.inf:
             log.warning("no longer the active config server: %s", reason)
@@ -138,7 +142,7 @@ class Store(ABC):
             before_moves(settings.groups), after_moves(settings.groups), settings.migrate_rate
         )
         return State(
-            topology=Topology(1, settings.layout, settings.groups),
+            topology=Topology(1, settings.layout, settings.groups, pins=settings.pins),
             groups_vers=(settings.groups_ver,),
             job=job if under_way(settings.groups) else None,
         )

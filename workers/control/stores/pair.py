@@ -46,6 +46,7 @@ class Standpoint(msgspec.Struct, frozen=True):
     state: State | None = None
     refusal: str = ""
     version: int | None = None  # of the routes; an older release does not say
+    reads: int = 1  # the newest format of the state
 
     def outranks(self, other: "Standpoint") -> bool:
         """The routes come before the term, which rises with every start of an outdated one."""
@@ -70,6 +71,7 @@ class PairStore(FileStore):
         self._peer = peer
         self._tls = calling_context(settings) if settings.control_tls else None
         self._proxies = proxies
+        self._peer_reads: int | None = None
         self._instance = os.urandom(8).hex()
         self._interval = min(settings.keepalive_time / 5, 0.25)
         self._patience = min(settings.keepalive_time / 2, 1.0)
@@ -150,6 +152,12 @@ class PairStore(FileStore):
             asleep = time.monotonic()
             await asyncio.sleep(self._interval)
             self._missed_nothing &= time.monotonic() - asleep < self._interval + self._patience
+
+    def why_not_format(self, version: int) -> str:
+        if self._peer_reads is None:
+            return f"config server {self._peer} has not been heard, and may run a release"
+        is_old = self._peer_reads < version
+        return f"config server {self._peer} runs a release" if is_old else ""
 
     async def serve_peer(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         while line := await asyncio.wait_for(reader.readline(), 60):
@@ -265,7 +273,8 @@ class PairStore(FileStore):
     def _standpoint(self, offer: State | None = None) -> Standpoint:
         state = offer or self._state
         return Standpoint(
-            protocol=PROTOCOL,
+            protocol=state.format if state else 1,
+            reads=PROTOCOL,
             instance=self._instance,
             password=self.settings.admin_password,
             leading=self.is_leading or self._claiming or offer is not None,
@@ -288,10 +297,10 @@ class PairStore(FileStore):
             return "admin_password differs"
         if theirs.instance == self._instance:
             return "cfg_servers must name the other config server, not this one"
-        return "" if theirs.protocol == PROTOCOL else f"it speaks protocol {PROTOCOL}"
+        return "" if 1 <= theirs.protocol <= PROTOCOL else f"it speaks protocol {PROTOCOL}"
 
     def _hear(self, theirs: Standpoint) -> None:
-        self._heard_at, self._operator = time.monotonic(), ""
+        self._heard_at, self._operator, self._peer_reads = time.monotonic(), "", theirs.reads
         if theirs.leading:
             self._peer_led_at = self._heard_at
         self.saw_term(theirs.term)

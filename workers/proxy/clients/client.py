@@ -16,7 +16,6 @@ from typing import Final, final
 
 from mypy_extensions import i64, mypyc_attr
 
-from core.cluster.slots import slot_within
 from core.commands.command import Command
 from core.protocol.request_reader import BEFORE_AUTH, Limits, RequestReader
 from core.protocol.resp import ProtocolError, error
@@ -146,7 +145,7 @@ class Client(Connection):
         self.lane.send(request, slot, backend)
 
     def split(self, command: Command, frame: bytes) -> Split:
-        return Split(self.pipeline, command, frame, self._slots)
+        return Split(self.pipeline, command, frame, self._slots, self.lane)
 
     def quit(self) -> None:
         """Close once the requests so far are answered."""
@@ -257,7 +256,7 @@ class Client(Connection):
             return False
         if command.is_split and reader.count != 1 + command.words_per_key:
             return self._split_directly(command, reader)
-        slot = self._slots[slot_within(frame, reader.key_start, reader.key_end)]
+        slot = self._slots[self.lane.placement.slot_within(frame, reader.key_start, reader.key_end)]
         if not slot.is_open_to(command, self.lane.protocol):
             return False
         if self._hooks and not self._is_permitted(command, frame):

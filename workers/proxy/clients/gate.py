@@ -10,7 +10,6 @@ from contextlib import ExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from core.cluster.slots import key_slot
 from core.protocol.resp import ReplyError
 from workers.proxy.clients.client import Client
 from workers.proxy.routing.mover import Mover
@@ -25,7 +24,7 @@ from workers.proxy.servers.slot import Slot
 
 @dataclass(slots=True)
 class Claim:
-    """The keys that a request will touch, and the slot of each."""
+    """The keys that a request will touch, the slot of each, and any further slots."""
 
     keys: Sequence[bytes]
     slots: Sequence[Slot]
@@ -33,6 +32,7 @@ class Claim:
     reaches_further: bool = False  # it may touch keys that it does not name
     writes: bool = False
     protocol: int = 0  # of the shared link that it takes; 0 if it may take another
+    pin_changes: int = -1  # as of which the slots were found
 
     def changes_link(self) -> bool:
         return self.writes and not all(slot.takes_writes_in(self.protocol) for slot in self.slots)
@@ -53,8 +53,9 @@ class Gate:
         self._lines: dict[Client, deque[_Ticket]] = {}
 
     def claim(self, keys: Sequence[bytes], selected: int) -> Claim:
-        slots = self._router.slots
-        return Claim(keys, [slots[key_slot(key)] for key in keys], [selected])
+        claim = Claim(keys, (), [selected])
+        self._place(claim)
+        return claim
 
     def claim_everything(self, writes: bool = False) -> Claim:
         """For what must not run on some masters before a change of routes, and on others after."""
@@ -63,13 +64,20 @@ class Gate:
     def waiting(self) -> int:
         return sum(client.at_gate for client in self._lines)
 
+    def is_open_to(self, client: Client, claim: Claim) -> bool:
+        if client.at_gate or self._router.read_only or claim.changes_link():
+            return False
+        return all(slot.is_open() for slot in claim.slots)
+
     def admit(
         self, client: Client, claim: Claim, request: Request, send: Callable[[], None]
     ) -> None:
-        """Call `send` when the claim can be met and the client's earlier requests have gone."""
+        """Call `send` when the claim can be met and the client's earlier requests have gone.
+
+        By then a pin may have changed the claim's slots.
+        """
         if client.at_gate == 0:
-            is_open = all(slot.is_open() for slot in claim.slots) and not self._router.read_only
-            if is_open and not claim.changes_link():
+            if self.is_open_to(client, claim):
                 send()
                 return
             self._lines[client] = deque()
@@ -80,9 +88,8 @@ class Gate:
     @asynccontextmanager
     async def passage(self, *claims: Claim) -> AsyncIterator[None]:
         """For a task: within the block the keys are on their slots' masters, and stay there."""
-        slots = [slot for claim in claims for slot in claim.slots]
-        await self._until_unblocked(slots, self._loop.now)
-        whole = _joined(claims, slots)  # only now, as the routes may have changed meanwhile
+        await self._until_unblocked(claims, self._loop.now)
+        whole = _joined(claims)  # only now, as the routes may have changed meanwhile
         with ExitStack() as stack:
             if not whole.writes:  # it takes no room, and no write needs to wait for it
                 stack.enter_context(parked(whole.slots))
@@ -102,7 +109,7 @@ class Gate:
         line = self._lines[client]
         while line:
             try:
-                await self._until_unblocked(line[0].claim.slots, line[0].request.started_at)
+                await self._until_unblocked([line[0].claim], line[0].request.started_at)
             except ReplyError as refusal:
                 client.at_gate -= 1
                 line.popleft().request.fail(refusal.reply)
@@ -124,6 +131,7 @@ class Gate:
         ours = turn.slots if turn else set()
 
         def must_wait(ticket: _Ticket) -> bool:
+            self._place(ticket.claim)
             return ticket.claim.changes_link() or any(
                 slot.is_blocked() or (slot.last_turn and slot not in ours)
                 for slot in ticket.claim.slots
@@ -149,8 +157,23 @@ class Gate:
                 slot.protocol = slot.protocol and claim.protocol
         return turn
 
-    async def _until_unblocked(self, slots: Sequence[Slot], since: int) -> None:
-        while slot := next((slot for slot in slots if slot.is_blocked()), None):
+    def _place(self, claim: Claim) -> None:
+        router = self._router
+        if claim.keys and claim.pin_changes != router.pin_changes:
+            claim.pin_changes, slot_of = (
+                router.pin_changes,
+                router.placement(claim.selected[0]).slot,
+            )
+            further = claim.slots[len(claim.keys) :]
+            claim.slots = [*(router.slots[slot_of(key)] for key in claim.keys), *further]
+
+    def _blocked_slot(self, claims: Sequence[Claim]) -> Slot | None:
+        for claim in claims:
+            self._place(claim)
+        return next((slot for claim in claims for slot in claim.slots if slot.is_blocked()), None)
+
+    async def _until_unblocked(self, claims: Sequence[Claim], since: int) -> None:
+        while slot := self._blocked_slot(claims):
             waited = (self._loop.now - min(since, slot.held_since or since)) / SECOND
             if waited >= self._router.dialer.timeout:
                 if slot.master in self._router.cut_off:
@@ -179,13 +202,12 @@ class Gate:
                 return errors
 
     def _start_fetches(self, claim: Claim) -> set[Future[None]]:
-        fetches = set()
-        for key, slot in zip(claim.keys, claim.slots, strict=False):
-            for selected in claim.selected if slot.source else ():
-                database = self._router.layout.database(slot.number, selected)
+        fetches: set[Future[None]] = set()
+        for key in claim.keys if any(slot.is_filling for slot in claim.slots) else ():
+            for selected in claim.selected:
                 if claim.reaches_further:
-                    fetches |= self.mover.fetch_family(slot, database, key)
-                fetches.add(self.mover.fetch(slot, database, [key]))
+                    fetches |= self.mover.fetch_family(key, selected)
+                fetches |= self.mover.fetch(key, selected)
         return fetches
 
 
@@ -212,7 +234,8 @@ def parked(slots: Sequence[Slot]) -> Iterator[None]:
             slot.unpark()
 
 
-def _joined(claims: Sequence[Claim], slots: Sequence[Slot]) -> Claim:
+def _joined(claims: Sequence[Claim]) -> Claim:
+    slots = [slot for claim in claims for slot in claim.slots]
     protocol = min((claim.protocol for claim in claims), default=0)
     if protocol and len({(slot.master, slot.source) for slot in slots}) > 1:
         protocol = 0

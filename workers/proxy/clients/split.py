@@ -6,7 +6,6 @@ from librt.strings import BytesWriter
 from librt.vecs import append, vec
 from mypy_extensions import i64
 
-from core.cluster.slots import slot_within
 from core.commands.command import Command
 from core.commands.merge import merge_replies
 from core.protocol.request_reader import argument_bounds
@@ -25,7 +24,7 @@ _COUNTS: Final = [b"*%d\r\n" % count for count in range(64)]
 @final
 class Split(Owner):
     def __init__(
-        self, pipeline: Pipeline, command: Command, frame: bytes, all_slots: list[Slot]
+        self, pipeline: Pipeline, command: Command, frame: bytes, all_slots: list[Slot], lane: Lane
     ) -> None:
         self._pipeline = pipeline
         self._frame = frame
@@ -37,9 +36,10 @@ class Split(Owner):
         self._parts: list[Request] = []
         self._missing: i64 = 0
         self.slots: list[Slot] = []  # one for each key
+        placement = lane.placement
         at: i64 = 2
         while at < len(bounds):
-            self.slots.append(all_slots[slot_within(frame, bounds[at], bounds[at + 1])])
+            self.slots.append(all_slots[placement.slot_within(frame, bounds[at], bounds[at + 1])])
             at += 2 * self._step
 
     def is_open(self, command: Command, lane: Lane) -> bool:

@@ -115,7 +115,7 @@ class Wait:
                 return null_array(2), 0
             is_ordered = call.worker.router.orders_writes and claim.writes
             if len(set(map(call.place, call.key_names()))) > 1 or self._gone.done or is_ordered:
-                await call.worker.key_tracker.arm(waiter)
+                await call.worker.key_tracker.arm(waiter, call.selected)
                 try:
                     return checked(await self._look()), _LOOK_AGAIN_SECONDS
                 except ReplyError as error:

@@ -3,6 +3,7 @@
 import time
 
 from core.commands.table import wrong_arity
+from core.messages.advice import Kind
 from core.protocol.resp import OK, ReplyError, integer, text
 from core.settings.users import log_in
 from workers.proxy.clients.client import Client
@@ -98,6 +99,10 @@ async def hello(call: Call) -> bytes:
 @handles("select")
 async def select(call: Call) -> bytes:
     named = await named_database(call)
+    if not call.worker.router.layout.has_client_databases:
+        used = [call.session.named_database] * bool(call.client.pipeline.wrote_at)
+        for number in (*used, named):
+            call.worker.process.adviser.note(Kind.DATABASE, str(number))
     call.session.named_database = named
     call.session.database = call.worker.router.layout.client_database(named)
     call.client.adopt_session()

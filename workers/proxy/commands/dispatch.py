@@ -4,7 +4,6 @@ import contextlib
 import logging
 from itertools import islice
 
-from core.cluster.slots import key_slot
 from core.commands.command import Command, Route
 from core.commands.keys import key_positions
 from core.commands.table import unknown_command
@@ -81,7 +80,10 @@ def _slots(
     if command.name == "exec" and transaction is not None:
         named = [(queued.command, queued.args) for queued in transaction.queued]
     keys = (w[at] for each, w in named for at in key_positions(each.keys, w) if at < len(w))
-    return [worker.router.slots[key_slot(key)] for key in islice(keys, _MAX_MEASURED_KEYS)]
+    return [
+        worker.router.slots[client.lane.placement.slot(key)]
+        for key in islice(keys, _MAX_MEASURED_KEYS)
+    ]
 
 
 def replay(worker: WorkerContext, client: Client, frames: list[bytes], doomed: bool) -> None:

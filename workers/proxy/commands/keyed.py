@@ -1,15 +1,18 @@
 """Commands that run where their keys are."""
 
 from core.commands.command import How, Route
+from core.commands.script_guard import may_report
 from core.commands.table import wrong_arity
-from core.protocol.resp import decode, pack
+from core.protocol.resp import decode, is_error, pack
 from workers.proxy.clients.split import MAX_SPLIT_WORDS
 from workers.proxy.execution.across import run_across
 from workers.proxy.execution.batches import run_plan
 from workers.proxy.execution.call import Call, Outcome, handles
 from workers.proxy.execution.claims import claim_for, cross_groups, masters_of
+from workers.proxy.execution.guarded_scripts import clients_reply, frame_to_send, guard_of
 from workers.proxy.execution.long_split import split_in_rounds
 from workers.proxy.execution.plans import heavy_keys, keyed_plan
+from workers.proxy.servers.request import OnReply, Request
 
 
 @handles(Route.KEY)
@@ -18,17 +21,36 @@ def forward(call: Call) -> Outcome:
     claim, client = claim_for(call), call.client
     slot = claim.slots[0]
     is_one_slot = len(claim.selected) == 1 and all(other is slot for other in claim.slots)
-    if client.task_request is not None or not is_one_slot:
+    # While a request waits at the gate, a change of pins may part its keys.
+    must_wait = not call.worker.gate.is_open_to(client, claim)
+    may_part = must_wait and (len(claim.slots) > 1 or call.command.runs_script)
+    if client.task_request is not None or not is_one_slot or may_part:
         return run_on_keys(call)
     request = client.pipeline.add(call.command, call.frame)
 
     def send() -> None:
         if call.command.runs_script:
-            call.worker.process.running_scripts.note_request(slot.master, request)
-        client.forward(request, slot)
+            _prepare_script(call, request, claim.slots[0].master)
+        client.forward(request, claim.slots[0])
 
     call.worker.gate.admit(client, claim, request, send)
     return None
+
+
+def _prepare_script(call: Call, request: Request, master: str) -> None:
+    """The server gets the guarded script. All who hear of the request later see the client's."""
+    end = call.worker.process.running_scripts.begin(master)
+
+    def on_reply(failed: bool) -> None:
+        end(failed)
+        request.frame = call.frame
+        first = request.pieces[0] if request.pieces else request.reply
+        if is_guarded and (failed or not isinstance(first, bytes) or may_report(first)):
+            request.reply = clients_reply(call, request.whole_reply())
+            request.failed = is_error(request.reply)
+
+    is_guarded = guard_of(call) is not None
+    request.frame, request.reply_hook = frame_to_send(call), OnReply(on_reply)
 
 
 @handles(Route.SPLIT)
@@ -38,10 +60,13 @@ def split(call: Call) -> Outcome:
     if len(call.args) > MAX_SPLIT_WORDS:
         return split_in_rounds(call)
     client = call.client
-    parts = client.split(call.command, call.frame)
     claim = claim_for(call)
     request = client.pipeline.add(call.command, call.frame)
-    call.worker.gate.admit(client, claim, request, lambda: parts.send(request, client.lane))
+
+    def send() -> None:
+        client.split(call.command, call.frame).send(request, client.lane)
+
+    call.worker.gate.admit(client, claim, request, send)
     return None
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from core.cluster.journal import JOURNAL
 from core.cluster.slots import is_reserved
 from core.commands.command import MergeRule
-from core.protocol.resp import decode, pack
+from core.protocol.resp import ReplyError, decode, pack
 from workers.proxy.execution.call import Call
 from workers.proxy.execution.plans import MERGES, Merge, Plan, on_every_master
 
@@ -78,6 +78,12 @@ def _randomkey(call: Call) -> Plan:
 def _flushdb(call: Call) -> Plan:
     if call.worker.router.layout.has_client_databases:
         return on_every_master(call, call.frame, MERGES[MergeRule.FIRST], call.selected)
+    named = call.session.named_database if call.named_database is None else call.named_database
+    if named:
+        raise ReplyError(
+            f"ERR FLUSHDB is refused in database {named}: in the layout db-per-slot all databases"
+            " are the same one, so it would delete every client's keys"
+        )
     return on_every_master(call, pack("FLUSHALL", *call.args[1:]), MERGES[MergeRule.FIRST])
 
 

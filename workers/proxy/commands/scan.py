@@ -7,11 +7,13 @@ After a change of the table the scan goes back as far as a key could have slippe
 
 from typing import NamedTuple
 
-from core.cluster.slots import is_reserved, key_slot
+from core.cluster.pins import changed_pin
+from core.cluster.slots import SLOT_COUNT, is_reserved
 from core.cluster.topology import Topology
 from core.commands.keys import options
 from core.protocol.resp import ReplyError, parse_integer
 from workers.proxy.execution.call import Call, handles
+from workers.proxy.routing.mover import way_of
 
 _VERSION_BITS, _STOP_BITS = 16, 11  # cursors stay below 2**53, where JavaScript's numbers are exact
 _DEFAULT_COUNT = 10
@@ -58,7 +60,9 @@ async def _advance(call: Call, topology: Topology, cursor: int) -> tuple[int, li
     rest, its_stamp = divmod(cursor, 2**_VERSION_BITS)
     inner, stop = divmod(rest, 2**_STOP_BITS)
     if its_stamp != stamp:
-        inner, stop = 0, 0 if flat else _last_safe_stop(stop)
+        age = (stamp - its_stamp) % (2**_VERSION_BITS - 1)
+        is_repinned = topology.version - age < topology.pins_since
+        inner, stop = 0, 0 if flat or is_repinned else _last_safe_stop(stop)
     counts = [call.args[at + 1] for at, name in options(call.args, 2, _OPTIONS) if name == b"count"]
     budget = max(parse_integer(counts[-1]) or 1, 1) if counts else _DEFAULT_COUNT
     keys: list[bytes] = []
@@ -78,10 +82,12 @@ async def _advance(call: Call, topology: Topology, cursor: int) -> tuple[int, li
 def _visit(topology: Topology, stop: int, selected: int) -> Visit | None:
     """In `flat` a stop is a server. Otherwise each slot has two: its source, then its master."""
     if topology.layout.has_client_databases:
-        sources = dict.fromkeys(span.source for span in topology.ranges if span.source)
+        sources = dict.fromkeys(source for source, _ in topology.ways)
         servers = [*sources, *dict.fromkeys(span.master for span in topology.ranges)]
         databases = topology.layout.databases(selected)
         return Visit(servers[stop], databases, stop, stop + 1) if stop < len(servers) else None
+    if topology.former_pins is not None:
+        return _visit_while_repinning(topology, stop)
     slot, at_master = divmod(stop, 2)
     span = next((span for span in topology.ranges if slot in span.slots), None)
     if span is None:
@@ -93,6 +99,17 @@ def _visit(topology: Topology, stop: int, selected: int) -> Visit | None:
     return Visit(span.master, range(slot, end), 2 * slot + 1, 2 * end)
 
 
+def _visit_while_repinning(topology: Topology, stop: int) -> Visit | None:
+    """The slots in a circle, so that the pin's comes last if it gains keys, and else first."""
+    pin, gains = changed_pin(topology.former_pins or (), topology.pins)
+    if (done := stop // 2) >= SLOT_COUNT:
+        return None
+    slot = (pin.slot + gains + done) % SLOT_COUNT
+    span = next(span for span in topology.ranges if slot in span.slots)
+    count = min(span.last + 1 - slot, SLOT_COUNT - done)
+    return Visit(span.master, range(slot, slot + count), 2 * done + 1, 2 * (done + count))
+
+
 def _last_safe_stop(stop: int) -> int:
     """At a master the earlier slots are done. At a source, those of its block are half done."""
     slot, at_master = divmod(stop, 2)
@@ -100,10 +117,11 @@ def _last_safe_stop(stop: int) -> int:
 
 
 def _is_visible(call: Call, server: str, key: bytes) -> bool:
-    slot = call.worker.router.slots[key_slot(key)]
+    router = call.worker.router
+    slot, way = router.slot_of(key, call.selected), way_of(router, key, call.selected)
     if call.session.user is not None and not call.session.user.may_name(key):
         return False
-    return server in (slot.master, slot.source) and not is_reserved(key)
+    return server in (slot.master, way and way.source) and not is_reserved(key)
 
 
 _OPTIONS = {b"count": 1, b"match": 1, b"type": 1}

@@ -4,10 +4,11 @@ import hashlib
 
 from core.commands.command import How
 from core.commands.script_keys import ScriptUse, read_script, require_plain_shebang
-from core.protocol.resp import OK, checked, decode
+from core.protocol.resp import OK, ReplyError, checked, decode
 from workers.proxy.commands.keyed import forward, run_claimed
 from workers.proxy.execution.call import Call, Outcome, handles
-from workers.proxy.execution.claims import claim_for, is_one_place
+from workers.proxy.execution.claims import claim_for, cure, is_one_place
+from workers.proxy.execution.guarded_scripts import guard_of, is_by_sha, refuses_unknown
 from workers.proxy.execution.plans import home
 
 
@@ -17,9 +18,11 @@ def run_script(call: Call) -> Outcome:
     sha = _sha(call)
     if sha in scripts.uses:
         _find_hidden_keys(call, scripts.uses[sha])
-        slot = claim_for(call).slots[0]
-        stays = not (slot.source or slot.held_since)
-        if not _is_by_sha(call) or (scripts.is_loaded(sha, slot.master) and stays):
+        if not is_by_sha(call):
+            return forward(call)
+        claim, guarded = claim_for(call), guard_of(call)
+        is_loaded = scripts.is_loaded(guarded.sha if guarded else sha, claim.slots[0].master)
+        if is_loaded and call.worker.gate.is_open_to(call.client, claim):
             return forward(call)
     return _load_and_run(call)
 
@@ -35,12 +38,14 @@ async def study_script(call: Call) -> None:
     scripts, sha = call.worker.scripts, _sha(call)
     if sha not in scripts.uses and (body := await scripts.body(sha)) is not None:
         scripts.note(sha, read_script(body, call.worker.table), None)
-    _find_hidden_keys(call, scripts.uses.get(sha, ScriptUse()))
+    if sha in scripts.uses:
+        _find_hidden_keys(call, scripts.uses[sha])
 
 
 async def load_script(call: Call) -> None:
-    if _is_by_sha(call):
-        await call.worker.scripts.load(_sha(call), home(call)[0])
+    if is_by_sha(call):
+        body, sha = guard_of(call) or (None, _sha(call))
+        await call.worker.scripts.load(sha, home(call)[0], body)
 
 
 @handles("script|load")
@@ -64,7 +69,8 @@ async def script_exists(call: Call) -> bytes:
         lacking = [master for master, has in zip(masters, found, strict=True) if not has]
         while lacking and await call.worker.scripts.load(sha.lower(), lacking[-1]):
             lacking.pop()
-        answers.append(int(not lacking))
+        is_known = not refuses_unknown(call) or await _is_known(call, sha.lower())
+        answers.append(int(is_known and not lacking))
     return call.encode(answers)
 
 
@@ -77,12 +83,12 @@ async def script_flush(call: Call) -> bytes:
     return OK
 
 
-def _is_by_sha(call: Call) -> bool:
-    return call.command.name.startswith("evalsha")
+async def _is_known(call: Call, sha: bytes) -> bool:
+    return sha in call.worker.scripts.uses or await call.worker.scripts.body(sha) is not None
 
 
 def _sha(call: Call) -> bytes:
-    return call.args[1][:64].lower() if _is_by_sha(call) else _note(call, call.args[1])
+    return call.args[1][:64].lower() if is_by_sha(call) else _note(call, call.args[1])
 
 
 def _note(call: Call, body: bytes) -> bytes:
@@ -94,8 +100,13 @@ def _note(call: Call, body: bytes) -> bytes:
 
 
 def _find_hidden_keys(call: Call, use: ScriptUse) -> None:
-    declared = [call.args[at] for at in call.key_positions()]
-    if call.args[2] == b"%d" % len(declared):  # else Redis refuses it
-        call.hidden_keys = use.hidden_keys(
-            declared, call.args[3 + len(declared) :], is_one_place(call)
+    call.script, declared = use, [call.args[at] for at in call.key_positions()]
+    if call.args[2] != b"%d" % len(declared):  # Redis refuses it
+        return
+    call.hidden_keys = use.hidden_keys(declared, call.args[3 + len(declared) :], call.placement)
+    use.require_allowed(call.key_names(), call.placement)
+    if not is_one_place(call) and use.is_sure_to_stray(call.key_names(), call.placement):
+        raise ReplyError(
+            "CROSSSLOT the script uses keys that it does not declare; pass them in KEYS, or "
+            + cure(call, call.key_names())
         )

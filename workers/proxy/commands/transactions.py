@@ -120,19 +120,20 @@ async def _run(exec_call: Call, calls: list[Call], watches: Watches | None) -> l
         plans = await _plan(calls, keyed)
         servers = {part.server for plan in plans.values() for part in plan.parts}
         if len(servers.union(watches.links if watches else ())) > 1:
-            cross_groups(exec_call)
+            cross_groups(exec_call, [key for claim in claims for key in claim.keys])
         commit = Commit(exec_call, [*plans.values()], watches)
         replies = dict(zip(plans, await commit.run(), strict=True))
     return [replies.get(at) or await _run_locally(call) for at, call in enumerate(calls)]
 
 
 async def _prepare(calls: list[Call]) -> None:
-    selected = calls[0].selected if calls else 0
+    selected, named = calls[0].selected if calls else 0, None
     for call in calls:
-        call.selected = selected
+        call.selected, call.named_database = selected, named
         if call.command.name == "select":
             with contextlib.suppress(ReplyError):  # it is the command's own reply, later
-                selected = call.worker.router.layout.client_database(await named_database(call))
+                named = await named_database(call)
+                selected = call.worker.router.layout.client_database(named)
         elif call.command.route is Route.PROXY and call.command.how is How.SCRIPT:
             await study_script(call)
         elif call.command.how is How.ASK_KEYS:
@@ -182,4 +183,4 @@ def _is_keyed(call: Call) -> bool:
 
 def _require_one_group(call: Call) -> None:
     if len(masters_of(claim_for(call))) > 1 and not falls_apart(call):
-        raise crossslot("in a transaction a command must keep to one")
+        raise crossslot(call, "in a transaction a command must keep to one")

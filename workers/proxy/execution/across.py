@@ -59,7 +59,7 @@ async def _read_from_afar(call: Call) -> bytes:
     server, _ = home(call)
     far = {key: call.place(key) for key in call.key_names() if call.place(key)[0] != server}
     if reaches_further(call) or call.hidden_keys or far.keys() & set(written_keys(call)):
-        raise crossslot(f"{call.command.name.upper()} needs them in one")
+        raise crossslot(call, f"{call.command.name.upper()} needs them in one")
     brought = await _fetch_copies(call, far)
     for payload in filter(None, brought.values()):
         await _require_readable(call, server, payload.dump)
@@ -81,7 +81,9 @@ async def _fetch_copies(
     copies = {}
     for keys, answer in zip(shares.values(), answers, strict=True):
         if (found := decode(await answer)) is None:
-            raise crossslot("the values are over max_value_size, too big to send between them")
+            raise crossslot(
+                call, "the values are over max_value_size, too big to send between them"
+            )
         for key, (milliseconds, dump) in zip(keys, found, strict=True):
             copies[key] = dump and Payload(dump, 0 if milliseconds < 0 else max(milliseconds, 1))
     return copies
@@ -95,7 +97,7 @@ async def _require_readable(call: Call, server: str, dump: bytes) -> None:
             pack("EVAL", _TRY_RESTORE, 0, SCRATCH, dump)
         )
         if b"payload version" in reply:
-            raise crossslot("their servers' versions differ too much")
+            raise crossslot(call, "their servers' versions differ too much")
         checked(reply)
         call.worker.readable_dumps.add(kind)
 

@@ -188,7 +188,7 @@ async def run_plan(call: Call, plan: Plan) -> bytes:
 
 def sources_first(call: Call, servers: list[str]) -> list[set[str]]:
     """Keys move from a source to its target, so in this order a sweep over both misses none."""
-    sources = {span.source for span in call.worker.router.topology.ranges}
+    sources = {source for source, to in call.worker.router.topology.ways if source != to}
     return [sources.intersection(servers), set(servers) - sources]
 
 

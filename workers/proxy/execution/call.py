@@ -4,9 +4,10 @@ from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-from core.cluster.slots import key_slot
+from core.cluster.placement import Placement
 from core.commands.command import Command, How, Route
 from core.commands.keys import key_positions
+from core.commands.script_keys import ScriptUse
 from core.protocol.resp import encode, is_error, pack
 from workers.proxy.clients.client import Client
 from workers.proxy.clients.session import Session
@@ -24,10 +25,16 @@ class Call:
     selected: int  # the client's database; in a transaction, as of this command
     hidden_keys: Sequence[bytes] = ()  # that a script uses without declaring them
     is_queued: bool = False
+    script: ScriptUse | None = None  # of EVAL and EVALSHA, once its text is known
+    named_database: int | None = None  # by an earlier SELECT of its transaction
 
     @property
     def session(self) -> Session:
         return self.client.session
+
+    @property
+    def placement(self) -> Placement:
+        return self.worker.router.placement(self.selected)
 
     def key_names(self) -> list[bytes]:
         return [*(self.args[at] for at in self.key_positions()), *self.hidden_keys]
@@ -37,14 +44,14 @@ class Call:
 
     def place(self, key: bytes) -> tuple[str, int]:
         """The master and the database of a key, as the routes are now."""
-        router, slot = self.worker.router, key_slot(key)
+        router, slot = self.worker.router, self.placement.slot(key)
         return router.slots[slot].master, router.layout.database(slot, self.selected)
 
     def rewritten(self, args: list[bytes]) -> "Call":
         """Another command, on behalf of this one."""
         command = self.worker.table.find(args)
         assert command is not None
-        return replace(self, command=command, args=args, frame=pack(*args))
+        return replace(self, command=command, args=args, frame=pack(*args), script=None)
 
     def announce(self, reply: bytes) -> None:
         """The mirror, the cache and replica reads hear of a write that is a step of a task."""

@@ -20,7 +20,6 @@ import msgspec
 
 from core.cluster.journal import FIND_JOURNAL
 from core.cluster.replica_wait import await_replicas
-from core.cluster.slots import key_slot
 from core.commands.command import Route
 from core.protocol.lua import in_database
 from core.protocol.resp import OK, Argument, ReplyError, text
@@ -164,7 +163,7 @@ async def _deliver(
     receipts: dict[str, bytes] = {}
 
     async def store(receipt: bytes, name: bytes, key: bytes, *rest: bytes) -> bool:
-        slot = key_slot(key)
+        slot = worker.gate.claim([key], record.selected).slots[0].number
         server = worker.router.slots[slot].master
         database = worker.router.layout.database(slot, record.selected)
         command: list[Argument] = [

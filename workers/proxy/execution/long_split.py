@@ -1,10 +1,8 @@
 """A split command with very many keys goes in rounds, so that it cannot hog the worker."""
 
-from core.cluster.slots import key_slot
 from core.commands.command import MergeRule
 from core.commands.merge import merge_replies
 from core.protocol.resp import checked, pack
-from workers.proxy.clients.gate import Claim
 from workers.proxy.clients.split import MAX_SPLIT_WORDS
 from workers.proxy.execution.call import Call
 from workers.proxy.runtime.tasks import Future
@@ -28,8 +26,9 @@ async def split_in_rounds(call: Call) -> bytes:
     whole = call.client.task_request
     assert whole is not None
     step, size = call.command.words_per_key, MAX_SPLIT_WORDS - 1
-    first_slot = key_slot(args[1])
-    if rule is not MergeRule.ARRAY and all(key_slot(key) == first_slot for key in args[1::step]):
+    slot_of = call.placement.slot
+    first_slot = slot_of(args[1])
+    if rule is not MergeRule.ARRAY and all(slot_of(key) == first_slot for key in args[1::step]):
         size = len(args)  # writes within one slot stay atomic
     if rule is MergeRule.ARRAY:
         pipeline.on_piece(whole, b"*%d\r\n" % (len(args) - 1))
@@ -54,11 +53,10 @@ async def split_in_rounds(call: Call) -> bytes:
 
 async def _run_round(call: Call, words: list[bytes], step: int) -> Request:
     frame, waiter = pack(call.args[0], *words), _Round()
-    split = call.client.split(call.command, frame)
     request = Request(waiter, call.command, frame, ANY_DATABASE)
-    async with call.worker.gate.passage(
-        Claim(words[::step], split.slots, [call.selected], writes=call.command.is_write)
-    ):
-        split.send(request, call.client.lane)
+    claim = call.worker.gate.claim(words[::step], call.selected)
+    claim.writes = call.command.is_write
+    async with call.worker.gate.passage(claim):
+        call.client.split(call.command, frame).send(request, call.client.lane)
         await waiter.answered
     return request

@@ -16,7 +16,8 @@ from core.commands.merge import merge_arrays, merge_replies
 from core.protocol.lua import in_database
 from core.protocol.resp import decode, is_error, is_null, pack
 from workers.proxy.execution.call import Call
-from workers.proxy.execution.claims import reaches_further
+from workers.proxy.execution.claims import keyless_slot, reaches_further
+from workers.proxy.execution.guarded_scripts import clients_reply, frame_to_send
 from workers.proxy.servers.request import ANY_DATABASE
 
 SCRATCH = RESERVED_PREFIX + b"scratch:"
@@ -61,6 +62,7 @@ class Plan:
     def conclude(self, replies: list[bytes]) -> bytes:
         """Once, when every part has run. Returns the command's reply."""
         reply = next(filter(is_error, replies), None) or self.merge(replies)
+        reply = clients_reply(self.call, reply)
         self.call.announce(reply)
         return reply
 
@@ -98,7 +100,7 @@ def home(call: Call) -> tuple[str, int]:
     keys = call.key_names()
     if not keys:
         router = call.worker.router
-        return router.slots[0].master, router.layout.database(0, call.selected)
+        return keyless_slot(call).master, router.layout.database(0, call.selected)
     return call.place(keys[0] if reaches_further(call) else [*written_keys(call), *keys][0])
 
 
@@ -147,7 +149,7 @@ def keyed_plan(
     args = list(call.args)
     for at in call.key_positions():
         args[at] = stand_ins.get(args[at], args[at])
-    command = Step(database, pack(*args) if stand_ins else call.frame)
+    command = Step(database, pack(*args) if stand_ins else frame_to_send(call))
     return Plan(call, [Part(server, [*before, command, *after], len(before))])
 
 

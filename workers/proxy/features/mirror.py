@@ -116,7 +116,7 @@ class Mirror(Owner):
             self._second.context,
         )
         context.dialer.mirror_endpoint = worker.dialer.mirror_endpoint
-        if not context.router.ready or context.router.topology.ranges != topology.ranges:
+        if not context.router.ready or not topology.places_like(context.router.topology):
             context.gate.mover.forget()
         context.router.apply(topology, frozenset(), ())  # a hold on the first side stops its supply
         self._has_databases = topology.layout.has_client_databases

@@ -91,7 +91,9 @@ class ReplicaRead(ReplyHook):
         request.done = request.failed = request.follows_select = False
         request.reply_hook = self
         if request.command.is_split:
-            Split(self._pipeline, request.command, request.frame, self._slots).send(request, lane)
+            Split(self._pipeline, request.command, request.frame, self._slots, lane).send(
+                request, lane
+            )
         else:
             lane.send(request, slot, lane.backends[slot.number])
         slot.release()

@@ -18,6 +18,7 @@ from core.messages.topics import Topic
 from core.protocol.address import is_loopback, split_address
 from core.settings.schema import ProxySettings, SettingsError, load_proxy_settings
 from core.version import VERSION, build_kind
+from workers.proxy.master.advice_collector import AdviceCollector
 from workers.proxy.master.relay import Relay
 from workers.proxy.master.scrape import Scrapes
 from workers.proxy.master.stats_collector import StatsCollector
@@ -82,7 +83,7 @@ def _first_state(settings: ProxySettings) -> UpgradeState:
 
 def _load(config_path: Path, running: ProxySettings) -> tuple[ProxySettings, TlsContexts]:
     settings = load_proxy_settings(config_path)
-    for name in (*_FIXED_SETTINGS, *["layout"] * (not settings.cfg_servers)):
+    for name in (*_FIXED_SETTINGS, *["layout", "pins"] * (not settings.cfg_servers)):
         if getattr(settings, name) != getattr(running, name):
             raise StartupError(f"{config_path}: cluster.{name}: a change needs a restart")
     if bool(settings.cfg_servers) != bool(running.cfg_servers):
@@ -130,6 +131,7 @@ class Master:
         self._stats_collector = StatsCollector(
             state.stats, counters, self._relay, self._pool.workers
         )
+        AdviceCollector(self._relay)
         self._orders: list[Callable[[], Coroutine[Any, Any, None]]] = []  # the first is under way
         self._stopping = False
         self._status = 0
@@ -273,8 +275,10 @@ class Master:
 
     def _upgrade_state(self, with_workers: bool) -> UpgradeState:
         channels = ((worker, self._pool.channels[worker.pid]) for worker in self._pool.workers)
+        routes = self._relay.routes
         return replace(
             self._state,
+            format=routes.topology.format if routes else 1,
             settings=self._relay.settings,
             listeners=[sock.fileno() for sock in self._listeners.plain],
             tls_listeners=[sock.fileno() for sock in self._listeners.tls],

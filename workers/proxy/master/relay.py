@@ -49,6 +49,7 @@ class Relay:
             Topic.FLUSH_SCRIPTS: self._flush_scripts,
         }
         self.uplink_topics: Topics = {
+            Topic.KNOWS_PINS: self._knows_pins,
             Topic.REACHES: self._reaches,
             Topic.RUNS_SCRIPT: self._runs_script,
             Topic.TRIES_MIRROR: self._tries_mirror,
@@ -76,7 +77,7 @@ class Relay:
         """What a new worker starts with."""
         if settings.cfg_servers or not settings.groups:
             return self.uplink.routes and self._leases.applied_to(self.uplink.routes)
-        return Routes(0, 0, Topology(0, settings.layout, settings.groups))
+        return Routes(0, 0, Topology(0, settings.layout, settings.groups, pins=settings.pins))
 
     def add_worker(self, sock: socket.socket) -> Channel:
         channel: Channel = Channel(
@@ -170,6 +171,10 @@ class Relay:
         except ReplyError as error:
             return str(error).removeprefix("ERR ").replace("backend_password", "mirror_password")
         return ""
+
+    async def _knows_pins(self, detail: Any) -> bool:
+        """Workers of an older release may still be serving."""
+        return all(await self.ask_workers(Topic.KNOWS_PINS, None, _ASK_SECONDS))
 
     async def _drain_mirror(self, seconds: Any) -> bool:
         return all(await self.ask_workers(Topic.DRAIN_MIRROR, None, seconds))

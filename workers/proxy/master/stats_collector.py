@@ -83,7 +83,8 @@ class StatsCollector:
 
     async def _hot_keys(self, detail: Any) -> list[HotKey]:
         await self._refresh()
-        return self.stats.hot_keys()
+        routes = self._relay.routes
+        return self.stats.hot_keys(routes.topology.placement(0)) if routes else []
 
     async def _refresh(self) -> None:
         await self._relay.ask_workers(Topic.REPORT_NOW, None, _FRESH_SECONDS)

@@ -7,6 +7,7 @@ from typing import NoReturn
 
 import msgspec
 
+from core.cluster.topology import PINNED_FORMAT
 from core.messages.control import Routes
 from core.messages.formats import decode_format
 from core.settings.schema import ProxySettings
@@ -16,7 +17,6 @@ from workers.proxy.runtime.tasks import sleep
 from workers.proxy.shared.stats import Stats
 from workers.system.errors import StartupError
 
-FORMAT = 1  # of this, of `ClientState` and the shared counters. A change costs operators a restart
 _VARIABLE = "REDISPROXY_ESTATE"
 _TRIAL_SECONDS = 60
 
@@ -29,7 +29,7 @@ class OpenChannel(msgspec.Struct):
 
 
 class UpgradeState(msgspec.Struct, kw_only=True):
-    format: int = FORMAT
+    format: int = 1  # of `ClientState` and the shared counters too; see also PINNED_FORMAT
     is_trial: bool = False  # the descriptors are not there, and the new code must only check itself
     settings: ProxySettings
     started: float
@@ -59,7 +59,7 @@ def inherited_state() -> UpgradeState | None:
     with open(int(os.environ.pop(_VARIABLE)), "rb") as file:
         data = file.read()
     try:
-        state = decode_format(data, UpgradeState, FORMAT)
+        state = decode_format(data, UpgradeState, PINNED_FORMAT)
     except ValueError as error:
         raise StartupError(f"the running release's state {error}; restart instead") from None
     for descriptor in () if state.is_trial else state.descriptors:

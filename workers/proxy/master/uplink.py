@@ -116,7 +116,8 @@ class Uplink:
     def _hello(self) -> Hello:
         settings, routes = self._settings, self.routes
         return Hello(
-            protocol=PROTOCOL,
+            protocol=routes.topology.format if routes else 1,
+            reads=PROTOCOL,
             address=settings.announce_addr or settings.addr,
             instance=self._instance,
             password=settings.admin_password,

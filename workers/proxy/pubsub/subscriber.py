@@ -9,10 +9,11 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
-from core.cluster.slots import is_reserved, key_slot
+from core.cluster.slots import is_reserved
 from core.protocol.keyspace_events import Event, named_database, read_event, with_database
 from core.protocol.resp import ReplyError, decode, encode, glob_escaped
 from workers.proxy.pubsub.subscriber_links import SubscriberLinks, Subscription, Told
+from workers.proxy.routing.mover import way_of
 from workers.proxy.routing.private_links import PrivateLinks
 from workers.proxy.routing.router import Router
 from workers.proxy.runtime.tasks import Future, Task, all_of, any_of
@@ -194,7 +195,7 @@ class Subscriber:
             return theirs not in self._coming
         channel, payload = rest if theirs.kind == b"p" else (name, rest[0])
         event = read_event(channel, payload)
-        if is_reserved(channel) or (event and self._is_own_doing(address, event)):
+        if is_reserved(channel) or (event and self._is_own_doing(address, channel, event)):
             return True
         for ours in self._served[theirs]:
             shown = channel
@@ -207,16 +208,19 @@ class Subscriber:
                 self._client.push(push_frame(words, self._client.session.protocol))
         return True
 
-    def _is_own_doing(self, address: str, event: Event) -> bool:
+    def _is_own_doing(self, address: str, channel: bytes, event: Event) -> bool:
         """Whether an event comes from the proxy's moving of keys, and not from a command."""
-        slot = self._router.slots[key_slot(event.key)]
         if is_reserved(event.key):
             return True
         if event.name in (b"move_from", b"move_to"):
             return not self._router.layout.has_client_databases
-        if event.name == b"del":
-            return address == slot.source
-        return event.name == b"restore" and bool(slot.source)
+        if event.name not in (b"del", b"restore"):
+            return False
+        selected = self._router.layout.client_database(named_database(channel) or 0)
+        way = way_of(self._router, event.key, selected)
+        if way is None or way.source == way.target:
+            return False
+        return event.name == b"restore" or address == way.source
 
 
 class Subscribers:

@@ -7,7 +7,6 @@ tracking stands in: after a read, it reports the key's next change.
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 
-from core.cluster.slots import key_slot
 from core.protocol.resp import ReplyError, decode, pack
 from workers.proxy.routing.router import Router
 from workers.proxy.routing.tracking import start_tracking
@@ -43,12 +42,12 @@ class KeyTracker:
                 if waiter.rivalry is not None:  # there may be more for the next in line
                     self._wake(key)
 
-    async def arm(self, waiter: Waiter) -> None:
+    async def arm(self, waiter: Waiter, selected: int) -> None:
         """Once this returns, any change of the waiter's keys wakes it."""
         waiter.woken = Future()
         by_master: dict[str, list[bytes]] = {}
         for key in waiter.keys:
-            by_master.setdefault(self._router.slots[key_slot(key)].master, []).append(key)
+            by_master.setdefault(self._router.slot_of(key, selected).master, []).append(key)
         for address in self._links.keys() - self._router.servers:
             Task(self._router.dialer.loop, _close(self._links.pop(address)))
         for address, keys in by_master.items():

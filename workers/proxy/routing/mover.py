@@ -1,52 +1,81 @@
 """Migrate-on-touch: brings the keys that requests are about to use to their slot's new master."""
 
-from collections.abc import Callable, Coroutine, Iterable
-from typing import Any
+from collections.abc import Callable, Coroutine
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from core.cluster.key_move import KeyMove
+from core.cluster.pins import changed_pin
+from core.cluster.placement import placement_for
 from core.cluster.replica_wait import Caller
 from core.cluster.slots import hash_tag, is_reserved
 from core.protocol.lua import in_database
-from core.protocol.resp import ReplyError, glob_escaped
+from core.protocol.resp import ReplyError, glob_escaped, parse_info, parse_keyspace
 from workers.proxy.routing.router import Router
 from workers.proxy.runtime.loop import Loop
 from workers.proxy.runtime.tasks import Future, Task
-from workers.proxy.servers.slot import Slot
 
-_Way = tuple[str, str, int]  # source, target, database
-_Run = Callable[[_Way, list[bytes]], Coroutine[Any, Any, object]]
 _MAX_FAMILIES = 100_000
 _SCAN_COUNT = 5000
 
+K = TypeVar("K")
+T = TypeVar("T")
 
-class _Batches:
-    """One batch at a time on each way. What is asked for meanwhile goes together in the next."""
 
-    def __init__(self, loop: Loop, run: _Run) -> None:
+class Way(NamedTuple):
+    source: str
+    target: str
+    database: int  # on the source
+    to: int
+
+
+class _Scan(NamedTuple):
+    source: str
+    database: int | None  # None is each that has keys
+
+
+_Family = bytes | int  # the keys with a hash tag, or all that are to come to or leave a slot
+
+
+def way_of(router: Router, key: bytes, selected: int) -> Way | None:
+    """None unless the key may have to move."""
+    slot = former = router.slot_of(key, selected)
+    if not slot.is_filling:
+        return None
+    if (pins := router.topology.former_pins) is not None:
+        former = router.slots[placement_for(pins, selected).slot(key)]
+    database, to = (router.layout.database(each.number, selected) for each in (former, slot))
+    way = Way(slot.source or former.master, slot.master, database, to)
+    return None if (way.source, database) == (way.target, to) else way
+
+
+class _Batches(Generic[K, T]):
+    """One batch at a time for each kind. What is asked for meanwhile goes together in the next."""
+
+    def __init__(self, loop: Loop, run: Callable[[K, list[T]], Coroutine[Any, Any, None]]) -> None:
         self._loop = loop
         self._run = run
-        self._gathering: dict[_Way, tuple[list[bytes], Future[None]]] = {}
-        self._running: set[_Way] = set()
+        self._gathering: dict[K, tuple[list[T], Future[None]]] = {}
+        self._running: set[K] = set()
 
-    def add(self, way: _Way, names: Iterable[bytes]) -> Future[None]:
-        if way not in self._gathering:
-            self._gathering[way] = ([], Future())
-        if way not in self._running:
-            self._running.add(way)
-            Task(self._loop, self._run_all(way))
-        batch, done = self._gathering[way]
-        batch.extend(names)
+    def add(self, kind: K, item: T) -> Future[None]:
+        if kind not in self._gathering:
+            self._gathering[kind] = ([], Future())
+        if kind not in self._running:
+            self._running.add(kind)
+            Task(self._loop, self._run_all(kind))
+        batch, done = self._gathering[kind]
+        batch.append(item)
         return done
 
-    async def _run_all(self, way: _Way) -> None:
-        while way in self._gathering:
-            names, done = self._gathering.pop(way)
+    async def _run_all(self, kind: K) -> None:
+        while kind in self._gathering:
+            items, done = self._gathering.pop(kind)
             try:
-                await Task(self._loop, self._run(way, names))
+                await Task(self._loop, self._run(kind, items))
                 done.resolve(None)
             except ReplyError as error:
                 done.fail(error)
-        self._running.remove(way)
+        self._running.remove(kind)
 
 
 class Mover:
@@ -55,61 +84,90 @@ class Mover:
         self._on_long = on_long
         self._router = router
         self._keys = _Batches(router.dialer.loop, self._move_keys)
-        self._tags = _Batches(router.dialer.loop, self._move_families)
-        self._families: dict[tuple[_Way, bytes], Future[None]] = {}
+        self._scans = _Batches(router.dialer.loop, self._move_families)
+        self._families: dict[tuple[_Scan, _Family], Future[None]] = {}
 
     def forget(self) -> None:
         """The routes have changed, and with them what is known to have moved."""
         self._families.clear()
 
-    def fetch(self, slot: Slot, database: int, keys: Iterable[bytes]) -> Future[None]:
-        return self._keys.add((slot.source, slot.master, database), keys)
+    def fetch(self, key: bytes, selected: int) -> set[Future[None]]:
+        way = way_of(self._router, key, selected)
+        return {self._keys.add(way, key)} if way else set()
 
-    def fetch_family(self, slot: Slot, database: int, key: bytes) -> set[Future[None]]:
-        """What a script or a SORT pattern may reach from `key`: its database, or its hash tag."""
-        way = (slot.source, slot.master, database)
-        if not self._router.layout.has_client_databases:
-            return {self._fetch_once(way, b"")}
-        if (tag := hash_tag(key)) is None:
+    def fetch_family(self, key: bytes, selected: int) -> set[Future[None]]:
+        """What a script or a SORT pattern may reach from `key`: its pin, tag or database."""
+        router, tag = self._router, hash_tag(key)
+        topology, slot = router.topology, router.slot_of(key, selected)
+        if not slot.is_filling:
             return set()
-        return {self._fetch_once(way, tag), self.fetch(slot, database, [tag])}
+        is_flat = topology.layout.has_client_databases
+        if (former := topology.former_pins) is not None:
+            pin, gains = changed_pin(former, topology.pins)
+            if pin.slot not in (slot.number, placement_for(former, selected).slot(key)):
+                return set() if tag is None else self.fetch(tag, selected)
+            database = (
+                None if gains and not is_flat else topology.layout.database(pin.slot, selected)
+            )
+            return {self._once(_Scan(source, database), pin.slot) for source, _ in topology.ways}
+        scan = _Scan(slot.source, topology.layout.database(slot.number, selected))
+        if not is_flat or any(pin.slot == slot.number for pin in router.placement(selected).pins):
+            return {self._once(scan, slot.number)}
+        return set() if tag is None else {self._once(scan, tag), *self.fetch(tag, selected)}
 
-    def _fetch_once(self, way: _Way, tag: bytes) -> Future[None]:
-        """The source gains no new keys of the slot, so once is enough."""
-        if (way, tag) not in self._families:
+    def _once(self, scan: _Scan, family: _Family) -> Future[None]:
+        """The source gains no new keys of the family, so once is enough."""
+        if (scan, family) not in self._families:
             if len(self._families) >= _MAX_FAMILIES:
                 self.forget()
-            self._families[way, tag] = self._tags.add(way, [tag])
-        return self._families[way, tag]
+            self._families[scan, family] = self._scans.add(scan, family)
+        return self._families[scan, family]
 
-    async def _move_keys(self, way: _Way, keys: list[bytes]) -> None:
-        await self._key_move(way).move(way[2], keys)
+    async def _move_keys(self, way: Way, keys: list[bytes]) -> None:
+        await self._key_move(way).move(way.database, keys, way.to)
 
-    async def _move_families(self, way: _Way, tags: list[bytes]) -> None:
-        """A scan reads the whole database, so one serves all the tags that are waiting."""
-        move, database, cursor, wanted = self._key_move(way), way[2], b"0", set(tags)
-        by_tag = self._router.layout.has_client_databases
-        pattern = _pattern_for(wanted) if by_tag else b"*"
+    async def _move_families(self, scan: _Scan, families: list[_Family]) -> None:
+        """A scan reads a whole database, so one serves all the families that are waiting."""
+        source = self._router.admin_backend(scan.source).call
         try:
-            while True:
-                scan = ("SCAN", cursor, "MATCH", pattern, "COUNT", _SCAN_COUNT)
-                cursor, keys = await move.source(*in_database(database, *scan))
-                if by_tag:
-                    keys = [key for key in keys if hash_tag(key) in wanted]
-                await move.move(database, [key for key in keys if not is_reserved(key)])
-                if cursor == b"0":
-                    return
+            if scan.database is None:
+                databases = list(parse_keyspace(parse_info(await source("INFO", "keyspace"))))
+            for database in databases if scan.database is None else [scan.database]:
+                cursor = None
+                while cursor != b"0":
+                    page = ("SCAN", cursor or 0, "MATCH", _pattern(families), "COUNT", _SCAN_COUNT)
+                    cursor, keys = await source(*in_database(database, *page))
+                    for way, some in self._ways(scan.source, database, keys, set(families)).items():
+                        await self._move_keys(way, some)
         except ReplyError:
-            for tag in wanted:
-                self._families.pop((way, tag), None)
+            for family in families:
+                self._families.pop((scan, family), None)
             raise
 
-    def _key_move(self, way: _Way) -> KeyMove:
-        source, target, _ = way
+    def _ways(
+        self, source: str, database: int, keys: list[bytes], families: set[_Family]
+    ) -> dict[Way, list[bytes]]:
+        """Of the keys that a scan has found, those of the families."""
+        router, ways = self._router, dict[Way, list[bytes]]()
+        keys = [key for key in keys if not is_reserved(key)]
+        is_repinning = router.topology.former_pins is not None
+        if not (is_repinning or router.layout.has_client_databases):  # with what scripts left there
+            return {Way(source, router.slots[database].master, database, database): keys}
+        selected = router.layout.client_database(database)
+        slot_of = router.placement(selected).slot
+        for key in keys:
+            if is_repinning or slot_of(key) in families or hash_tag(key) in families:
+                way = way_of(router, key, selected)
+                if way is not None and (way.source, way.database) == (source, database):
+                    ways.setdefault(way, []).append(key)
+        return ways
+
+    def _key_move(self, way: Way) -> KeyMove:
+        source, target = way.source, way.target
         router = self._router
         # A batch may have waited through a failover. The routes have no replicas to await for a
         # deposed target, and no user to bar for a deposed source.
-        if not any((s.source, s.master) == (source, target) for s in router.topology.ranges):
+        if (source, target) not in router.topology.ways:
             raise ReplyError(f"ERR keys no longer move from {source} to {target}")
         return KeyMove(
             source=router.admin_backend(source).call,
@@ -119,6 +177,7 @@ class Mover:
             password=router.dialer.password,
             on_long=lambda seconds: self._on_long([source, target], seconds),
             user=router.topology.login(source, target),
+            is_within_server=source == target,
         )
 
 
@@ -128,6 +187,8 @@ def replicas_of(router: Router, master: str) -> dict[str, Caller]:
     return {name: router.admin_backend(name, "replica").call for name in names}
 
 
-def _pattern_for(tags: set[bytes]) -> bytes:
-    tag, *others = tags
-    return b"*{%b}*" % (b"*" if others else glob_escaped(tag))
+def _pattern(families: list[_Family]) -> bytes:
+    tags = [family for family in families if isinstance(family, bytes)]
+    if len(tags) < len(families):
+        return b"*"
+    return b"*{%b}*" % (b"*" if len(set(tags)) > 1 else glob_escaped(tags[0]))

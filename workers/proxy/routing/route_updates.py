@@ -1,6 +1,7 @@
 """A worker's side of the link to its master: routes come down, votes and traffic go up."""
 
 from collections.abc import Callable
+from typing import Any
 
 from core.messages.control import PULSE_SECONDS, Message, Pulse, Routes, Traffic, Vote
 from workers.proxy.routing.mover import Mover
@@ -30,7 +31,7 @@ class RouteUpdates:
         if routes.log_level is not None:
             logs.set_level(routes.log_level)
         topology = routes.topology.first_side()
-        if self._router.ready and self._router.topology.ranges != topology.ranges:
+        if self._router.ready and not topology.places_like(self._router.topology):
             self._mover.forget()
         self.cluster_masters = routes.topology.masters
         joining = routes.joining if topology is routes.topology else ()
@@ -43,6 +44,10 @@ class RouteUpdates:
         self._superseded.resolve(None)
         self._superseded = Future()
         Task(self._loop, self._vote_when_drained(routes, self._superseded))
+
+    async def knows_pins(self, detail: Any) -> bool:
+        """A worker of an older release answers null."""
+        return True
 
     def _on_message(self, message: Message) -> None:
         if isinstance(message, Routes):

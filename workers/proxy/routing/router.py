@@ -5,6 +5,8 @@ from typing import Final, final
 from mypy_extensions import i64
 
 from core.cluster.layout import Layout
+from core.cluster.pins import changed_pin
+from core.cluster.placement import Placement, placement_for
 from core.cluster.slots import SLOT_COUNT
 from core.cluster.topology import Topology
 from core.protocol.resp import ReplyError
@@ -28,6 +30,7 @@ class Lane:
     def __init__(self, protocol: int, selected: int) -> None:
         self.protocol: i64 = protocol
         self.selected = selected
+        self.placement: Placement = placement_for((), selected)
         self.backends: list[Backend] = []  # by slot
         self.replicas: list[Backend | None] = [None] * SLOT_COUNT  # by slot, for reads
         self.by_address: dict[str, Backend] = {}
@@ -69,6 +72,7 @@ class Router:
         self._replicas: dict[str, list[str]] = {}  # that are read from, by master
         self.servers: list[str] = []  # the masters, and those that are about to be
         self.changes = 0  # of who owns what
+        self.pin_changes = 0
         self.next_routes: Future[None] = Future()
         self._topology: Topology | None = None
         self._bits: dict[str, int] = {}
@@ -89,7 +93,12 @@ class Router:
     def apply(self, topology: Topology, held: frozenset[int], joining: tuple[str, ...]) -> None:
         """Route by `topology`, and let no new request into the `held` slots."""
         old = self._topology
-        changed = old is None or (topology.layout, topology.ranges) != (old.layout, old.ranges)
+        changed = old is None or not topology.places_like(old)
+        if old is not None and topology.pins != old.pins:
+            self.pin_changes += 1
+            for slot in self.slots:
+                slot.moves += 1
+        filling = _filled_by_pin(topology)
         self._topology = topology
         self.ready = True
         self.read_only = topology.mirror is not None and topology.mirror.read_only
@@ -103,7 +112,9 @@ class Router:
                 slot = self.slots[number]
                 held_since = (slot.held_since or self.dialer.loop.now) if number in held else 0
                 slot.meter = self.meter.group(span.master)
-                slot.route(span.master, span.source, held_since)
+                slot.route(
+                    span.master, span.source, held_since, bool(span.source) or number in filling
+                )
         self.servers = list(dict.fromkeys([*topology.masters, *joining]))
         self.dialer.masters = self.servers
         applied, self.next_routes = self.next_routes, Future()
@@ -117,6 +128,12 @@ class Router:
             masters = set(topology.masters)
             for key in [key for key in self._backends if key[0] not in masters]:
                 self._backends.pop(key).retire()
+
+    def placement(self, selected: int) -> Placement:
+        return placement_for(() if self._topology is None else self._topology.pins, selected)
+
+    def slot_of(self, key: bytes, selected: int) -> Slot:
+        return self.slots[self.placement(selected).slot(key)]
 
     def lane(self, protocol: int, selected: int) -> Lane:
         lane = self._lanes.get((protocol, selected))
@@ -175,6 +192,7 @@ class Router:
 
     def _lay(self, lane: Lane) -> None:
         layout = self.layout
+        lane.placement = self.placement(lane.selected)
         lane.first_database = layout.database(0, lane.selected)
         lane.database_step = layout.database(1, lane.selected) - lane.first_database
         highest = layout.databases(lane.selected)[-1]
@@ -202,3 +220,11 @@ class Router:
 
     def _on_stray(self, address: str, request: Request, database: int) -> None:
         clear_strays(self.dialer.loop, lambda: self.admin_backend(address), request, database)
+
+
+def _filled_by_pin(topology: Topology) -> range:
+    """The slots to which keys are moving because a pin has changed."""
+    if topology.former_pins is None:
+        return range(0)
+    pin, gains = changed_pin(topology.former_pins, topology.pins)
+    return range(pin.slot, pin.slot + 1) if gains else range(SLOT_COUNT)

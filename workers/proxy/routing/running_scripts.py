@@ -3,11 +3,12 @@
 import math
 import time
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from core.protocol.resp import is_error
 from workers.proxy.runtime.tasks import Future
-from workers.proxy.servers.request import OnReply, Request
 
 
 class RunningScripts:
@@ -15,13 +16,14 @@ class RunningScripts:
         self._in_flight: Counter[str] = Counter()
         self._failed_at: dict[str, float] = {}
 
-    def note_request(self, address: str, request: Request) -> None:
+    def begin(self, address: str) -> Callable[[bool], None]:
+        """Returns what to call at its end, with whether it failed."""
         self._in_flight[address] += 1
-        request.reply_hook = OnReply(lambda failed: self._end(address, failed))
+        return partial(self._end, address)
 
     def note_answer(self, address: str, answer: Future[bytes]) -> None:
-        self._in_flight[address] += 1
-        answer.then(lambda reply: self._end(address, is_error(reply)))
+        end = self.begin(address)
+        answer.then(lambda reply: end(is_error(reply)))
 
     async def may_run_on(self, question: Any) -> bool:
         """One that failed while its server was silent has timed out here, and may run on there."""

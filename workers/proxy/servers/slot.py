@@ -18,10 +18,11 @@ class Slot:
         self.meter = meter
         self.master = ""
         self.source = ""
+        self.is_filling = False  # some of its keys may still be elsewhere
         self.held_since: i64 = 0  # 0 unless a change of routes holds the slot
         self.in_flight: i64 = 0
         self.parked: i64 = 0  # tasks that read, block or are in line; a drain waits for them
-        self.moves: i64 = 0  # how often its master has changed
+        self.moves: i64 = 0  # how often its master or the pins have changed
         self.waiters: i64 = 0  # at the gate; newcomers line up behind them
         self.last_turn: Future[None] | None = None  # see write_order.py
         self.protocol: i64 = 0  # of the shared link that its writes must take for now; 0 is any
@@ -36,12 +37,14 @@ class Slot:
         self._plain = False
         self._change: Future[None] | None = None
 
-    def route(self, master: str, source: str, held_since: i64) -> None:
-        if (master, source, held_since) != (self.master, self.source, self.held_since):
+    def route(self, master: str, source: str, held_since: i64, is_filling: bool) -> None:
+        before = (self.master, self.source, self.held_since, self.is_filling)
+        if (master, source, held_since, is_filling) != before:
             if master != self.master:
                 self.moves += 1
             self.master, self.source, self.held_since = master, source, held_since
-            self._plain = not source and not held_since
+            self.is_filling = is_filling
+            self._plain = not is_filling and not held_since
             self._announce()
 
     def is_open(self) -> bool:

@@ -6,7 +6,7 @@ import time
 
 import msgspec
 
-from core.cluster.slots import key_slot
+from core.cluster.placement import Placement
 from core.messages.report import HotKey, SlowRequest, Usage, shown
 
 _HOT_KEYS_KEPT = 1000
@@ -51,10 +51,10 @@ class Stats(msgspec.Struct):
     def count(self, name: str, amount: float) -> None:
         self.counters[name] = self.counters.get(name, 0) + amount
 
-    def hot_keys(self) -> list[HotKey]:
+    def hot_keys(self, placement: Placement) -> list[HotKey]:
         self._warm([])
         return [
-            HotKey(shown(key, 512), key_slot(key), round(heat / _MEMORY_SECONDS, 1))
+            HotKey(shown(key, 512), placement.slot(key), round(heat / _MEMORY_SECONDS, 1))
             for key, heat in self._hottest(_HOT_KEYS_SHOWN)
         ]
 

@@ -58,8 +58,7 @@ def recorded(state: State, view: View, group: Group) -> State:
 
 def _with_warning(state: State, master: str, facts: Facts | None) -> State:
     """For a group that goes on from a disk, which may lack keys that a source has deleted."""
-    moving = (span for span in state.topology.ranges if span.source)
-    if state.job and any(master in (span.master, span.source) for span in moving):
+    if state.job and any(master in way for way in state.topology.ways):
         text = (
             f"{master} restarted during the move, and lacks any keys that had not reached its disk"
         )

@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 import msgspec
 
-from core.cluster.slots import key_slot
 from core.settings.users import DEFAULT_USER
 from workers.proxy.clients.client import Client
 from workers.proxy.clients.session import Session
@@ -125,8 +124,8 @@ class Receiver:
         watches = session.watches = Watches(worker.links, session.protocol)
         watches.keys, watches.failed = state.watched_keys, not state.watched_on
         for address, keys in watches.keys.items():
-            for _, key in keys:
-                slot = worker.router.slots[key_slot(key)]
+            for database, key in keys:
+                slot = worker.router.slot_of(key, worker.router.layout.client_database(database))
                 watches.slots[slot] = slot.moves
                 watches.failed |= slot.master != address
         for address in state.watched_on:

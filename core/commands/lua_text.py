@@ -1,0 +1,96 @@
+"""Finds the calls to Redis in a Lua script's text."""
+
+import re
+from typing import NamedTuple
+
+_TOKEN = re.compile(
+    rb"""(?P<comment>--\[(?P<c>=*)\[.*?(?:\](?P=c)\]|\Z)|--[^\n]*)
+    |\[(?P<s>=*)\[.*?(?:\](?P=s)\]|\Z)
+    |"(?:\\.|[^"\\\n])*"?|'(?:\\.|[^'\\\n])*'?
+    |\w+|\.\.\.?|[=~<>]=|\S""",
+    re.S | re.X,
+)
+_LIBRARIES = (b"redis", b"server")
+_CALLS = (b"call", b"pcall")
+
+Expression = list[bytes]  # its tokens
+
+
+class RedisCall(NamedTuple):
+    """`redis.call(...)` or `redis.pcall(...)`, written out."""
+
+    arguments: list[Expression]
+    library: int  # where its first word begins
+    start: int  # of the text between its parentheses
+    end: int
+
+
+class LuaText(NamedTuple):
+    calls: list[RedisCall]
+    strings: set[bytes]
+    rebinds: bool  # `redis` or `server` may stand for something else
+    hides_calls: bool  # it may call Redis in another way, or change KEYS or ARGV
+
+
+def literal(expression: Expression) -> bytes | None:
+    """The value of a plain string, with no escapes."""
+    is_plain = len(expression) == 1 and re.fullmatch(rb"""(["'])[^\\]*\1""", expression[0], re.S)
+    return expression[0][1:-1] if is_plain else None
+
+
+def read_lua(body: bytes) -> LuaText:
+    matches = [match for match in _TOKEN.finditer(body) if match["comment"] is None]
+    tokens = [match[0] for match in matches]
+    closers = _closers(tokens)
+    calls, rebinds, hides_calls = [], False, False
+    for at, token in enumerate(tokens):
+        if token in (b"KEYS", b"ARGV") and at + 1 in closers:
+            after = closers[at + 1] + 1
+            hides_calls |= tokens[after : after + 1] == [b"="]
+        if token not in _LIBRARIES:
+            continue
+        dot, name, opening = [*tokens[at + 1 : at + 4], b"", b"", b""][:3]
+        is_own_name = tokens[at - 1 : at] not in ([b"."], [b":"])
+        if is_own_name and (dot, opening) == (b".", b"(") and name in _CALLS and at + 3 in closers:
+            last = closers[at + 3]
+            arguments = _arguments(tokens, at + 4, last, closers)
+            calls.append(
+                RedisCall(
+                    arguments, matches[at].start(), matches[at + 3].end(), matches[last].start()
+                )
+            )
+        else:
+            rebinds |= dot != b"."
+            hides_calls |= name in _CALLS
+    strings = (literal([token]) for token in tokens if token[:1] in b"'\"")
+    return LuaText(calls, {string for string in strings if string}, rebinds, rebinds or hides_calls)
+
+
+def _closers(tokens: list[bytes]) -> dict[int, int]:
+    """For each opening bracket, the place of the one that closes it."""
+    closers, opened = {}, []
+    for at, token in enumerate(tokens):
+        if token in (b"(", b"[", b"{"):
+            opened.append(at)
+        elif token in (b")", b"]", b"}") and opened:
+            closers[opened.pop()] = at
+    return closers
+
+
+def _arguments(tokens: list[bytes], at: int, end: int, closers: dict[int, int]) -> list[Expression]:
+    """What stands in brackets within an argument becomes one token, of bounded length."""
+    arguments: list[Expression] = [[]]
+    while at < end:
+        last = closers.get(at, at)
+        if tokens[at] == b",":
+            arguments.append([])
+        elif last > at + 2:
+            arguments[-1] += [
+                tokens[at],
+                b" ".join(tokens[at + 1 : min(last, at + 64)]),
+                tokens[last],
+            ]
+        else:
+            arguments[-1] += tokens[at : last + 1]
+        at = last + 1
+    return arguments

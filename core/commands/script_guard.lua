@@ -1,0 +1,78 @@
+-- This goes on a script's first line, so that its line numbers stay. Comments must have a line to
+-- themselves. KINDS stands for how each command that the script names takes its keys.
+local __check, __stray
+local __redis, __server = redis, rawget(_G, 'server')
+do
+  local kinds, keys, tags, prefixes, flags = KINDS, {}, {}, {}, {}
+  for _, key in ipairs(KEYS) do keys[key] = true end
+  for _ = 1, tonumber(table.remove(ARGV)) do
+    local term = table.remove(ARGV)
+    local kind, value = string.sub(term, 1, 1), string.sub(term, 2)
+    if kind == 'p' then
+      prefixes[#prefixes + 1] = value
+    else
+      ({k = keys, t = tags, f = flags})[kind][value] = true
+    end
+  end
+
+  local function stray(what, is_fatal)
+    what = string.gsub(string.sub(what, 1, 257), '.', function(c)
+      return string.format('%02x', string.byte(c))
+    end)
+    if is_fatal then error('MARKER' .. what .. '.', 0) end
+    __stray = __stray or what
+  end
+
+  local function is_pinned(name)
+    for at = 1, #prefixes do
+      if string.sub(name, 1, #prefixes[at]) == prefixes[at] then return true end
+    end
+  end
+
+  local function verify(key)
+    if type(key) == 'number' then key = tostring(key) end
+    if type(key) ~= 'string' or keys[key] then return end
+    local tag = string.match(key, '^[^{]*{([^}]*)}')
+    if tag and tags[tag] or not tag and is_pinned(key) then
+      keys[key] = true
+    else
+      stray('k' .. key, flags.refuse)
+    end
+  end
+
+  local function pattern_of(command, words)
+    if command == 'keys' then return words[1] end
+    local found
+    for at = 2, command == 'scan' and #words or 0, 2 do
+      if string.lower(tostring(words[at])) == 'match' then found = words[at + 1] end
+    end
+    return found
+  end
+
+  __check = function(...)
+    local name, key = ...
+    local command = type(name) == 'string' and string.lower(name)
+    local kind = kinds[command]
+    if kind == 'first' then
+      verify(key)
+    elseif kind == 'every' then
+      for _, each in ipairs({select(2, ...)}) do verify(each) end
+    elseif kind == 'keyspace' then
+      local pattern = pattern_of(command, {select(2, ...)})
+      if not (type(pattern) == 'string' and is_pinned(string.match(pattern, '^[^*?[\\]*'))) then
+        stray('c' .. command, flags.refuse or #prefixes > 0)
+      end
+    elseif command == 'select' then
+      if not flags.select then stray('cselect', flags.refuse) end
+    elseif command and not kind then
+      for _, each in ipairs(__redis.pcall('command', 'getkeys', ...)) do verify(each) end
+    end
+    return ...
+  end
+end
+-- For calls under another name, as after `local call = redis.call`.
+local redis = setmetatable({
+  call = function(...) return __redis.call(__check(...)) end,
+  pcall = function(...) return __redis.pcall(__check(...)) end,
+}, {__index = __redis})
+local server = __server and redis

@@ -1,0 +1,16 @@
+"""What workers notice about the way clients use them, for the log and for `check`."""
+
+from enum import StrEnum
+
+import msgspec
+
+
+class Kind(StrEnum):
+    PIN = "pin"  # the line that would keep a command's keys in one group
+    STRAY_KEY = "stray key"  # what a script did with a key that it had not declared
+    DATABASE = "database"  # a number that a client uses, where all stand for the same
+
+
+class Advice(msgspec.Struct, frozen=True):
+    kind: str  # not a Kind, as a later release may have more
+    text: str
