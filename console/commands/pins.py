@@ -68,7 +68,8 @@ async def _repin(operator: Operator, words: Words, pins: Pins, pin: Pin, what: s
     if pins == topology.pins:
         return Result({**data, "state": "done", "keys_moved": 0}, [f"{pin.name} is pinned already"])
     if words.flag("--dry-run"):
-        await check_repinning(leader.cluster, pins, dry_run=True)
+        if operator.may_change():  # it scans every master
+            await check_repinning(leader.cluster, pins, dry_run=True)
         way = "to" if pin in pins else "away from"
         line = f"move the keys of pin {pin.name} {way} slot {pin.slot} of {data['master']}"
         return Result({**data, "state": "planned"}, [line])

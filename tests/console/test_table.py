@@ -20,7 +20,7 @@ def test_the_longest_name_wins_in_any_case():
 def test_only_commands_that_look_are_free_of_the_loopback_rule():
     """`loglevel` and `analyze` apply the rule themselves, when given a level or a folder."""
     free = {name for name, command in COMMANDS.items() if not command.changes}
-    views = {"export", "group", "help", "history", "keyslot", "migrate status", "proxy"}
+    views = {"export", "group", "help", "history", "keyslot", "pin list", "migrate status", "proxy"}
     views |= {"check", "hotkeys", "servers", "slots", "slowlog", "traffic"}
     views |= {"analyze", "backfill status", "mirror status"}
     assert free == views | {"loglevel"}

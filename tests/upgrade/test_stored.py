@@ -116,6 +116,7 @@ def test_an_up_folder_keeps_its_data_and_its_shape(lab, layout, releases):
     assert up.synced_groups() == groups
     exported = up.ctl("export")["cluster"]
     assert (exported["layout"], exported["groups"]) == (layout, routes["groups"])
+    assert up.ctl("pin", "list") == {"pins": []}
     with flawless_load([up], prefix="later"):
         up.ctl("promote", master, "as", replica)
 

@@ -5,6 +5,7 @@ import msgspec
 import pytest
 
 from core.cluster.layout import Layout
+from core.cluster.pins import known_pins, make_pin
 from core.cluster.topology import SlotRange
 from core.settings.cpus import usable_cpus
 from core.settings.schema import (
@@ -107,9 +108,12 @@ def test_a_file_reads_the_same_however_it_was_saved(load, how):
     assert load(SAVED_AS[how]) == GO_SETTINGS
 
 
-def test_the_sample_shows_the_defaults():
+NEW_CLUSTER = {"layout": "flat", "pins": tuple(map(make_pin, sorted(known_pins())))}
+
+
+def test_the_sample_shows_the_defaults_but_for_those_of_a_new_cluster():
     sample = load_proxy_settings(CHECKOUT / "conf/proxy.yaml")
-    assert sample == ProxySettings(groups=sample.groups)
+    assert sample == ProxySettings(groups=sample.groups, undeclared_keys="refuse", **NEW_CLUSTER)
 
 
 def test_the_config_servers_sample_shows_the_defaults():
@@ -117,13 +121,13 @@ def test_the_config_servers_sample_shows_the_defaults():
     given = {
         name: getattr(sample, name) for name in ("groups", "groups_ver", "state_file", "rescue_dir")
     }
-    assert sample == ConfigServerSettings(**given)
+    assert sample == ConfigServerSettings(**given, **NEW_CLUSTER)
 
 
 def test_the_steered_sample_names_the_config_server_of_the_other():
     config = load_config_server_settings(CHECKOUT / "conf/config-server.yaml")
     steered = load_proxy_settings(CHECKOUT / "conf/steered-proxy.yaml")
-    assert steered == ProxySettings(cfg_servers=(config.addr,))
+    assert steered == ProxySettings(cfg_servers=(config.addr,), undeclared_keys="refuse")
 
 
 @pytest.mark.parametrize("kind", [ProxySettings, ConfigServerSettings])
