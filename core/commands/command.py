@@ -58,6 +58,7 @@ class Reason(StrEnum):
     ADMIN = "admin"
     SCAN = "scan"
     WIPE = "wipe"
+    TRAFFIC = "traffic"
     SHARED = "shared"
     PLACEMENT = "placement"
     REPLICATION = "replication"

@@ -14,6 +14,7 @@ REASONS = {
     Reason.ADMIN: "it administers the servers",
     Reason.SCAN: "it stalls every server while it reads all keys",
     Reason.WIPE: "it deletes every key",
+    Reason.TRAFFIC: "it shows every client's commands, and slows every proxy",
     Reason.SHARED: "it would break a server connection that other clients share",
     Reason.PLACEMENT: "it would put keys where the proxy cannot find them",
     Reason.REPLICATION: "it would change which server is the master behind the proxy's back",

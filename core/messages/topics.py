@@ -33,6 +33,10 @@ class Topic(StrEnum):
     REPORT_NOW = "report now"
     LIST_CLIENTS = "list clients"
     KILL_CLIENTS = "kill clients"
+    UNBLOCK_CLIENT = "unblock client"
+    FIND_REDIRECT = "find redirect"
+    INVALIDATE = "invalidate"
+    START_MONITOR = "start monitor"
     NAME_RECEIVER = "reception"
     RETIRE = "retire"
 

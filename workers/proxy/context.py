@@ -3,15 +3,20 @@
 import socket
 import time
 from collections import Counter as Tally
+from collections.abc import Callable
 from typing import NamedTuple
 
 from core.cluster.link_names import Signature
+from core.commands.command import Command
 from core.commands.table import CommandTable
 from core.messages.control import Ask
 from core.messages.topics import Topic
 from core.settings.schema import ProxySettings
 from workers.proxy.clients.client import Client
 from workers.proxy.clients.gate import Gate
+from workers.proxy.clients.redirects import Redirects
+from workers.proxy.clients.trackers import Trackers
+from workers.proxy.pubsub.monitors import Monitors
 from workers.proxy.pubsub.pending_subscriptions import PendingSubscriptions
 from workers.proxy.pubsub.subscriber import Subscribers
 from workers.proxy.routing.key_tracker import KeyTracker
@@ -89,6 +94,11 @@ class WorkerContext:
         self.links = PrivateLinks(self.router)
         self.key_tracker = KeyTracker(self.router)
         self.subscribers = Subscribers(self.router, self.links)
+        self.redirects = Redirects(self.loop, process.parent)
+        self.trackers = Trackers(self.router, self.redirects)
+        self.monitors = Monitors(self.router, self.links)
+        # Told of each command that leaves the hot path, when it has passed its checks.
+        self.on_command: Callable[[Client, Command, list[bytes]], None] | None = None
         self.scripts = Scripts(self.router, process.parent)
         self.readable_dumps: set[tuple[str, int, bytes, bytes]] = set()  # see execution/across.py
 

@@ -18,6 +18,7 @@ from workers.proxy.clients.session import Session
 from workers.proxy.commands.clients import answer_for_clients
 from workers.proxy.commands.connection import release
 from workers.proxy.commands.dispatch import dispatch
+from workers.proxy.commands.tracking import answer_for_redirects
 from workers.proxy.context import WorkerContext
 from workers.proxy.execution.access import is_within_rate
 from workers.proxy.execution.cross_group_move import keep_recovering
@@ -25,6 +26,7 @@ from workers.proxy.features.cache_keeper import CacheKeeper
 from workers.proxy.features.handover.receiver import Receiver
 from workers.proxy.features.handover.sender import Handover
 from workers.proxy.features.mirror import Mirror
+from workers.proxy.features.monitor_source import MonitorSource
 from workers.proxy.features.read_offload import ReadOffload
 from workers.proxy.features.replica_reads import ReplicaReads
 from workers.proxy.features.user_limits import UserLimits
@@ -60,6 +62,8 @@ class Worker(Host):
         self._receiver = Receiver(context, self._admit)
         self._updates = RouteUpdates(context.router, context.gate.mover, context.process.parent)
         self._updates.before_vote.append(context.subscribers.realign)
+        self._updates.on_routes += [context.trackers.follow, context.monitors.follow]
+        self._monitor_source = MonitorSource(context)
         self._mirror = Mirror(context, self._updates)
         self._reporter = Reporter(context, self._mirror)
         if settings.read_from != "master":
@@ -75,6 +79,7 @@ class Worker(Host):
             Topic.RUNS_SCRIPT: context.process.running_scripts.may_run_on,
         }
         answer_for_clients(context)
+        answer_for_redirects(context)
 
     def run(self, routes: Routes | None) -> None:
         tempfile.tempdir = str(self._context.settings.spool_dir) or None
@@ -108,7 +113,7 @@ class Worker(Host):
         return dispatch(self._context, client, frame)
 
     def hooks_for(self, client: Client) -> list[RequestHook]:
-        hooks: list[RequestHook] = []
+        hooks: list[RequestHook] = self._monitor_source.hooks_for(client)  # it must see them all
         user = client.session.user
         if user is not None and (user.is_restricted or user.rate):
             hooks.append(UserLimits(user, partial(is_within_rate, self._context)))
@@ -120,6 +125,7 @@ class Worker(Host):
         self._context.process.clients.remove(client)
         self._departures += 1
         release(self._context, client)
+        self._context.redirects.remove_target(client)
         self._context.count(Counter.CLIENTS, -1)
 
     def _admit(self, sock: socket.socket, session: Session) -> Client:

@@ -7,6 +7,7 @@ from tests.support.resp import OK, PONG, bulk, integer, is_error
 DENIED_BY_DEFAULT = [
     "KEYS *",
     "keys *",
+    "MONITOR",
     "FLUSHALL",
     "FlushDB ASYNC",
     "CONFIG SET hz 10",
@@ -28,7 +29,7 @@ ADMINISTRATION = [
     "CLIENT PAUSE 1",
     "CLUSTER RESET",
 ]
-NEVER_ALLOWED = ["MONITOR", "SYNC", "PSYNC ? -1", "SWAPDB 169 0", "REPLCONF ACK 0"]
+NEVER_ALLOWED = ["SYNC", "PSYNC ? -1", "SWAPDB 169 0", "REPLCONF ACK 0"]
 
 
 def refusal(client, command):
@@ -60,7 +61,7 @@ def test_administration_never_reaches_a_server(lab):
         assert not seen & {name, "|".join([name, *rest[:1]])}
 
 
-@pytest.mark.parametrize("name", ["monitor", "sync", "swapdb", "migrate", "client reply"])
+@pytest.mark.parametrize("name", ["sync", "swapdb", "migrate", "client pause"])
 def test_what_would_break_the_proxy_cannot_be_allowed(lab, cluster, name):
     proxy = lab.proxy(**cluster.settings, allow_commands=[name]).launch()
     assert proxy.wait() != 0

@@ -45,7 +45,7 @@ def test_the_closer_name_decides():
 @pytest.mark.parametrize(
     ("allow", "deny", "message"),
     [
-        (["monitor"], [], "allow_commands: 'monitor' cannot be allowed"),
+        (["sync"], [], "allow_commands: 'sync' cannot be allowed"),
         ([], ["flushal"], "deny_commands: .* did you mean 'flushall'"),
         (["keys"], ["keys"], "in deny_commands too"),
     ],

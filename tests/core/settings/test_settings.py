@@ -239,7 +239,7 @@ def test_other_files_are_refused(refusal, content):
     refusal(content)
 
 
-@pytest.mark.parametrize("line", ["allow_commands: [MONITOR]", "deny_commands: [GTE]"])
+@pytest.mark.parametrize("line", ["allow_commands: [SYNC]", "deny_commands: [GTE]"])
 def test_command_lists_are_checked_against_the_table(refusal, line):
     key, command = line.removesuffix("]").split(": [")
     message = refusal(with_lines(line))

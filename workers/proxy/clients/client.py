@@ -125,6 +125,9 @@ class Client(Connection):
         if self.is_ending:
             self.quit()
         else:
+            self.pipeline.deliver()
+            if self.pipeline.muted:  # the empty reply must not use up a CLIENT REPLY SKIP
+                self.pipeline.muted += 1
             unread, self.reader = self.reader.unread(), RequestReader(self.reader.limits)
             self.reader.feed(frame + unread)
 

@@ -16,7 +16,7 @@ from workers.proxy.runtime.spool import Extent, Spool
 from workers.proxy.runtime.tasks import Future
 from workers.proxy.servers.request import ANY_DATABASE, Owner, Request, WriteListener
 from workers.proxy.servers.slot import Slot
-from workers.proxy.shared.meter import Meter
+from workers.proxy.shared.meter import NEVER, Meter
 
 MAX_WINDOW: Final = 1024
 _MAX_READS: Final = 64  # small replies may be followed by huge ones, which others would wait behind
@@ -47,11 +47,13 @@ class Pipeline(Owner):
         self.unordered_reads: i64 = 0  # unanswered, on links that later requests could overtake
         self._listeners = listeners
         self.discarding = False  # the client can no longer receive
+        self.muted: i64 = 0  # how many of the next replies are left out; see CLIENT REPLY
         self._connection = connection
         self._meter = meter
         self._output_limit = output_limit
         self._first: Request | None = None
         self._last: Request | None = None
+        self._last_delivered = ""
         self._length: i64 = 0
         self._reads: i64 = 0
         self._window: i64 = _FIRST_WINDOW
@@ -65,6 +67,16 @@ class Pipeline(Owner):
 
     def ends_with(self, command: Command) -> bool:
         return self._last is not None and self._last.command is command
+
+    @property
+    def last_command(self) -> str:
+        return self._last_delivered if self._last is None else self._last.command.name
+
+    def assume_last_command(self, name: str) -> None:
+        self._last_delivered = name
+
+    def is_muted_for_good(self) -> bool:
+        return self.muted > NEVER // 2
 
     def has_room(self) -> bool:
         return (
@@ -159,7 +171,9 @@ class Pipeline(Owner):
         """Hand the connection every reply whose turn has come."""
         connection = self._connection
         while (request := self._first) is not None and request.done:
-            if not self.discarding:
+            if self.muted:
+                self.muted -= 1
+            elif not self.discarding:
                 for piece in request.pieces or ():
                     if isinstance(piece, Extent):
                         connection.write_extent(piece)
@@ -172,7 +186,8 @@ class Pipeline(Owner):
                 self._reads -= 1
             self._request_bytes -= len(request.frame)
             self._reply_bytes -= request.size
-        if self._first is None:
+        if self._first is None and self._last is not None:
+            self._last_delivered = self._last.command.name
             self._last = None
 
     def note_write(self, request: Request) -> None:

@@ -38,6 +38,7 @@ _LOOK_AGAIN_SECONDS = 1.0
 _RETRY_SECONDS = 0.1
 _LONGEST_SECONDS = 10**9
 _PASSING = ("TRYAGAIN", "READONLY", "LOADING", "UNBLOCKED force", "BUSY ")
+_UNBLOCKED = b"-UNBLOCKED client unblocked via CLIENT UNBLOCK\r\n"
 
 
 class _LookInDoubt(ReplyError):
@@ -70,9 +71,35 @@ class Wait:
         self._timeout_at = timeout_at
         self._seconds = seconds or math.inf
         self._deadline = math.inf
-        self._gone = call.client.gone()
+        self._gone: Future[None] = Future()  # it must end: its client goes, or is unblocked
+        self._unblocked_with = b""
+        self._ended_empty: Future[bool] = Future()
 
     async def run(self) -> bytes:
+        client = self._call.client
+        leaving, reply = client.gone(), b""
+        if leaving.done:
+            self._end()
+        leaving.callbacks.append(self._end)
+        client.session.unblock = self._unblock
+        try:
+            reply = await self._wait()
+            return reply
+        finally:
+            client.session.unblock = None
+            if self._end in leaving.callbacks:
+                leaving.callbacks.remove(self._end)
+            self._ended_empty.resolve(reply == self._unblocked_with)
+
+    def _end(self) -> None:
+        self._gone.resolve(None)
+
+    def _unblock(self, with_error: bool) -> Future[bool]:
+        self._unblocked_with = _UNBLOCKED if with_error else null_array(self._call.session.protocol)
+        self._end()
+        return self._ended_empty
+
+    async def _wait(self) -> bytes:
         call, self._deadline = self._call, time.monotonic() + self._seconds
         if len(masters_of(claim_for(call))) > 1:
             cross_groups(call)
@@ -84,7 +111,11 @@ class Wait:
         finally:
             call.worker.count(Counter.BLOCKED, -call.session.is_blocked)
             call.session.is_blocked = False
+        if reply is None and self._unblocked_with:
+            return self._unblocked_with
         if reply is None and self._gone.done:
+            if call.session.tracking is not None:
+                call.session.tracking.repeats_command = True
             call.client.interrupt(self._with_remaining_time())
             return b""
         return reply or null_array(call.session.protocol)

@@ -1,8 +1,9 @@
-"""CLIENT INFO, LIST and KILL. The last two ask every worker of the proxy, through the master."""
+"""CLIENT INFO, LIST, KILL and UNBLOCK. All but the first ask every worker, through the master."""
 
 from collections.abc import Callable
 from typing import Any
 
+from core.commands.keys import keyword
 from core.messages.control import MASTER_SECONDS
 from core.messages.topics import Topic
 from core.protocol.address import join_address
@@ -12,10 +13,13 @@ from workers.proxy.clients.client import Client
 from workers.proxy.context import WorkerContext
 from workers.proxy.execution.call import Call, handles
 from workers.proxy.runtime.loop import SECOND
+from workers.proxy.runtime.tasks import any_of
+from workers.proxy.servers.request import INTERNAL
 
 Filter = dict[str, list[str]]  # for some fields, the values that a client must have one of
 
 _TYPES = ("normal", "pubsub", "master", "replica", "slave")
+_UNBLOCK_SECONDS = 1.0  # less than the master waits for a worker
 
 
 def answer_for_clients(worker: WorkerContext) -> None:
@@ -32,7 +36,20 @@ def answer_for_clients(worker: WorkerContext) -> None:
             client.quit() if client.session.id == asker else client.close()
         return len(victims)
 
-    worker.process.topics |= {Topic.LIST_CLIENTS: list_clients, Topic.KILL_CLIENTS: kill_clients}
+    async def unblock_client(detail: Any) -> int:
+        number, with_error = detail
+        for session in (client.session for client in worker.process.clients):
+            if session.id == number and session.is_blocked and session.unblock is not None:
+                in_time = session.unblock(with_error)
+                is_known = await any_of(worker.loop, [in_time], _UNBLOCK_SECONDS)
+                return int(not is_known or in_time.result())
+        return 0
+
+    worker.process.topics |= {
+        Topic.LIST_CLIENTS: list_clients,
+        Topic.KILL_CLIENTS: kill_clients,
+        Topic.UNBLOCK_CLIENT: unblock_client,
+    }
 
 
 @handles("client|info")
@@ -83,10 +100,36 @@ async def client_kill(call: Call) -> bytes:
     return OK if is_old_form else call.encode(killed)
 
 
+@handles("client|unblock")
+async def client_unblock(call: Call) -> bytes:
+    if len(call.args) > 4:
+        raise ReplyError(
+            f"ERR unknown subcommand or wrong number of arguments for '{text(call.args[1])}'."
+            " Try CLIENT HELP."
+        )
+    reason = keyword(call.args[3]) if len(call.args) == 4 else b"timeout"
+    if reason not in (b"timeout", b"error"):
+        raise ReplyError("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR")
+    detail = [integer(call.args[2]), reason == b"error"]
+    return call.encode(int(await any_worker(call, Topic.UNBLOCK_CLIENT, detail)))
+
+
+async def any_worker(call: Call, topic: Topic, detail: Any) -> bool:
+    """Whether one says yes. The silence of others, or of an older release, then does not count."""
+    answers = await call.worker.process.parent.ask(
+        Topic.ASK_WORKERS, [topic, detail], MASTER_SECONDS
+    )
+    return any(answers or ()) or any(_complete(answers))
+
+
 async def _ask_workers(call: Call, topic: Topic, detail: Any) -> list[Any]:
     answers = await call.worker.process.parent.ask(
         Topic.ASK_WORKERS, [topic, detail], MASTER_SECONDS
     )
+    return _complete(answers)
+
+
+def _complete(answers: list[Any] | None) -> list[Any]:
     if answers is None or None in answers:
         raise ReplyError("ERR a worker of the proxy does not answer")
     return list(answers)
@@ -107,7 +150,18 @@ def _fields(client: Client) -> dict[str, object]:
     """Libraries expect Redis' fields, also those that mean nothing here."""
     session, now = client.session, client.loop.now
     kinds = [held.kind for held in session.subscriber.subscriptions] if session.subscriber else []
-    states = {"P": session.subscriber, "x": session.transaction, "b": session.is_blocked}
+    tracking, command = session.tracking, client.pipeline.last_command
+    states = {
+        "O": session.is_monitor,
+        "P": session.subscriber,
+        "x": session.transaction,
+        "b": session.is_blocked,
+        "t": tracking,
+        "R": tracking and tracking.is_redirect_broken,
+        "B": tracking and tracking.bcast,
+        "e": session.no_evict,
+        "T": session.no_touch,
+    }
     return {
         "id": session.id,
         "addr": peer_name(client),
@@ -127,9 +181,9 @@ def _fields(client: Client) -> dict[str, object]:
         "omem": client.unsent,
         "tot-mem": client.reader.backlog_size + client.unsent,
         "events": "r",
-        "cmd": "NULL",
+        "cmd": "NULL" if command in ("", INTERNAL.name) else command,
         "user": session.user.name if session.user else DEFAULT_USER,
-        "redir": -1,
+        "redir": tracking.redirect if tracking else -1,
         "resp": session.protocol,
         "lib-name": text(session.library_name),
         "lib-ver": text(session.library_version),

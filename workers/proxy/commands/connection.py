@@ -2,14 +2,17 @@
 
 import time
 
+from core.commands.keys import keyword
 from core.commands.table import wrong_arity
-from core.protocol.resp import OK, ReplyError, integer, text
-from core.settings.users import log_in
+from core.protocol.resp import OK, ReplyError, checked, integer, pack, text
+from core.settings.users import DEFAULT_USER, User, log_in
 from workers.proxy.clients.client import Client
 from workers.proxy.commands.pubsub import end_subscriptions
 from workers.proxy.context import WorkerContext
+from workers.proxy.execution.access import may_monitor
 from workers.proxy.execution.call import Call, handles
 from workers.proxy.runtime.loop import SECOND
+from workers.proxy.shared.meter import NEVER
 
 _NOT_PRINTABLE = "cannot contain spaces, newlines or special characters."
 
@@ -50,8 +53,11 @@ async def reset(call: Call) -> bytes:
     release(call.worker, call.client)
     session.protocol, session.name = 2, b""
     session.database = session.named_database = 0
-    session.authenticated, session.user = not call.worker.settings.accounts, None
-    call.client.adopt_session()
+    session.no_evict = session.no_touch = False
+    call.client.pipeline.deliver()
+    if call.client.pipeline.is_muted_for_good():
+        call.client.pipeline.muted = 0
+    _become(call, None, not call.worker.settings.accounts)
     return b"+RESET\r\n"
 
 
@@ -140,12 +146,56 @@ def client_setinfo(call: Call) -> bytes:
     return OK
 
 
+@handles("client|reply")
+async def client_reply(call: Call) -> bytes:
+    """It runs alone, so its own reply is the next one."""
+    pipeline, mode = call.client.pipeline, keyword(call.args[2])
+    if mode not in (b"on", b"off", b"skip"):
+        raise ReplyError("ERR syntax error")
+    pipeline.deliver()
+    if mode != b"skip":
+        pipeline.muted = NEVER if mode == b"off" else 0
+    elif not pipeline.is_muted_for_good():
+        pipeline.muted = 2
+    return OK
+
+
+@handles("client|no-evict")
+def client_no_evict(call: Call) -> bytes:
+    """Only a flag: the proxy closes no client to free memory for another."""
+    call.session.no_evict = is_on(call.args[2])
+    return OK
+
+
+@handles("client|no-touch")
+async def client_no_touch(call: Call) -> bytes:
+    """A server that is too old for it refuses in its own words."""
+    checked(await call.worker.masters.ask_any(pack(*call.args[:2], "OFF")))
+    call.session.no_touch = is_on(call.args[2])
+    call.client.adopt_session()
+    return OK
+
+
+@handles("acl|whoami")
+def acl_whoami(call: Call) -> bytes:
+    return call.encode(call.session.user.name if call.session.user else DEFAULT_USER)
+
+
+def is_on(word: bytes) -> bool:
+    if keyword(word) not in (b"on", b"off"):
+        raise ReplyError("ERR syntax error")
+    return keyword(word) == b"on"
+
+
 def release(worker: WorkerContext, client: Client) -> None:
     """Let go of all that a client holds on the servers."""
     session = client.session
     session.transaction = None
     session.drop_watches()
     end_subscriptions(worker, session)
+    worker.trackers.stop(client)
+    worker.monitors.remove(client)
+    session.is_monitor = False
 
 
 def _hello_options(words: list[bytes]) -> tuple[list[bytes], bytes | None]:
@@ -165,7 +215,16 @@ def _log_in(call: Call, user: bytes, password: bytes) -> None:
     account = log_in(call.worker.settings.accounts, user, password)
     if account is None and call.worker.settings.accounts:
         raise ReplyError("WRONGPASS invalid username-password pair or user is disabled.")
-    call.session.authenticated, call.session.user = True, account
+    if call.session.is_monitor and not may_monitor(account):
+        raise ReplyError("NOPERM a monitor cannot log in as a user with limits; send RESET first")
+    _become(call, account, True)
+
+
+def _become(call: Call, user: User | None, authenticated: bool) -> None:
+    session = call.session
+    if user is not session.user:  # it may no longer hear of all that it has cached
+        call.worker.trackers.invalidate_all(call.client)
+    session.authenticated, session.user = authenticated, user
     call.client.adopt_session()
 
 

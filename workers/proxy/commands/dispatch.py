@@ -18,13 +18,16 @@ from workers.proxy.commands import (  # noqa: F401 - each registers its handlers
     connection,
     info,
     keyed,
+    monitor,
     pubsub,
     scan,
     scripting,
     servers,
     slowlog,
+    tracking,
     watches,
 )
+from workers.proxy.commands.no_touch import run_untouched
 from workers.proxy.commands.transactions import CONTROLS, enqueue, rejected
 from workers.proxy.context import WorkerContext
 from workers.proxy.execution.access import require_access, require_permission
@@ -54,6 +57,7 @@ def dispatch(worker: WorkerContext, client: Client, frame: bytes) -> bool:
         log.warning("closing a client that speaks HTTP")
         client.quit()
         return True
+    tracking.expire_caching(client)
     command = INTERNAL
     try:
         with _Dooming(client, args):
@@ -125,12 +129,22 @@ def _run(
     with _Dooming(client, args):
         _check(call)
         if transaction is not None and command.name not in CONTROLS:
-            return enqueue(call, transaction)
+            return _enqueue(call, transaction)
     if transaction is not None and command.name == "watch":
         raise ReplyError("ERR WATCH inside MULTI is not allowed")
     if client.pipeline.discarding and (command.is_read or command.route is Route.BLOCK):
         return b""
-    return handler_for(command)(call)
+    if worker.on_command is not None:
+        worker.on_command(client, command, args)
+    if (tracker := worker.trackers.of(client)) is not None:
+        return tracking.run_tracked(call, tracker)
+    return run_untouched(call) if client.session.no_touch else handler_for(command)(call)
+
+
+def _enqueue(call: Call, transaction: Transaction) -> bytes:
+    if call.command.name == "client|reply":  # Redis would answer EXEC with a broken array
+        raise ReplyError("ERR Command not allowed inside a transaction")
+    return enqueue(call, transaction)
 
 
 def _check(call: Call) -> None:
@@ -144,6 +158,8 @@ def _check(call: Call) -> None:
         require_access(call, session.user)
     if not call.worker.router.ready and name not in _WITHOUT_ROUTES:
         raise ReplyError(LOADING)
+    if session.is_monitor and (command.is_read or command.is_write):
+        raise ReplyError("ERR Replica can't interact with the keyspace")
     if session.only_listens() and not (command.changes_subscriptions or name in _WHILE_LISTENING):
         raise ReplyError(
             f"ERR Can't execute '{command.name}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING /"
@@ -174,6 +190,8 @@ def _run_alone(
             request.slot = slots[0]
             request.slot.in_flight += 1  # the pipeline releases it as it measures
         request.finish(reply, reply.startswith(b"-"))
+        if (tracker := worker.trackers.of(client)) is not None:
+            tracker.release()
         if len(slots) > 1:
             client.pipeline.measure_other_slots(request, slots)
 

@@ -7,11 +7,15 @@ from core.commands.command import How
 from core.commands.keys import sort_options
 from core.protocol.resp import ReplyError
 from core.settings.users import User
+from workers.proxy.clients.redirects import CHANNEL
 from workers.proxy.context import WorkerContext
 from workers.proxy.execution.call import Call
 
 # These show or affect other clients, or the servers.
-_OPERATORS_ONLY = ("client|list", "client|kill", "slowlog", "script|flush", "function", "pubsub")
+_OPERATORS_ONLY = (
+    *("client|list", "client|kill", "client|unblock", "client|no-evict"),
+    *("slowlog", "script|flush", "function", "pubsub"),
+)
 _FOR_ANYONE = ("function|list", "function|help")
 _ON_ALL_KEYS = ("keys", "randomkey", "dbsize", "flushdb", "flushall")
 # To refuse one of these would change the meaning of the commands pipelined behind it.
@@ -31,7 +35,7 @@ def is_within_rate(worker: WorkerContext, user: User) -> bool:
 
 
 def require_permission(call: Call, user: User | None) -> None:
-    if user is None or not user.is_restricted:
+    if user is None or not (user.is_restricted or call.command.name == "monitor"):
         return
     if _is_off_limits(call, user):
         raise ReplyError(
@@ -39,17 +43,25 @@ def require_permission(call: Call, user: User | None) -> None:
         )
     if not all(map(user.may_name, _keys(call))):
         raise ReplyError("NOPERM No permissions to access a key")
-    if not all(may_hear(user, name, call.command.name == "psubscribe") for name in _channels(call)):
+    if not _may_use_channels(call, user):
         raise ReplyError("NOPERM No permissions to access a channel")
 
 
 def may_hear(user: User, name: bytes, is_pattern: bool) -> bool:
     """Of a pattern, only what comes before its first wildcard counts."""
+    if name == CHANNEL:  # its invalidations are chosen for each user
+        return True
     return user.may_name(re.split(rb"[*?[\\]", name, maxsplit=1)[0] if is_pattern else name)
+
+
+def may_monitor(user: User | None) -> bool:
+    return user is None or not (user.is_restricted or user.rate)
 
 
 def _is_off_limits(call: Call, user: User) -> bool:
     command = call.command
+    if command.name == "monitor":
+        return not may_monitor(user)
     if command.blacklisted and command.name not in _ON_ALL_KEYS:
         return True
     if command.name.startswith(_OPERATORS_ONLY) and command.name not in _FOR_ANYONE:
@@ -70,7 +82,8 @@ def _keys(call: Call) -> list[bytes]:
     return keys
 
 
-def _channels(call: Call) -> list[bytes]:
+def _may_use_channels(call: Call, user: User) -> bool:
     if call.command.name.endswith("publish"):
-        return call.args[1:2]
-    return call.args[1:] if call.command.how is How.SUBSCRIBE else []
+        return user.may_name(call.args[1])
+    names = call.args[1:] if call.command.how is How.SUBSCRIBE else []
+    return all(may_hear(user, name, call.command.name == "psubscribe") for name in names)

@@ -8,7 +8,7 @@ from core.protocol.resp import PROBE, ReplyError, checked
 from workers.proxy.context import WorkerContext
 from workers.proxy.routing.cache import Cache
 from workers.proxy.routing.route_updates import RouteUpdates
-from workers.proxy.routing.tracking import start_tracking
+from workers.proxy.routing.tracking import start_tracking, without_overlaps
 from workers.proxy.runtime.loop import SECOND
 from workers.proxy.runtime.tasks import Task, any_of, sleep
 from workers.proxy.servers.link import Link
@@ -22,9 +22,7 @@ _CHECK_SECONDS = 1.0
 class CacheKeeper:
     def __init__(self, worker: WorkerContext, updates: RouteUpdates) -> None:
         settings = worker.settings
-        given = sorted(prefix.encode() for prefix in settings.cache_prefixes)
-        # Servers refuse prefixes that overlap.
-        prefixes = tuple(p for at, p in enumerate(given) if not p.startswith(tuple(given[:at])))
+        prefixes = without_overlaps(prefix.encode() for prefix in settings.cache_prefixes)
         self._cache = Cache(prefixes, settings.cache_size, int(settings.cache_time * SECOND))
         self._worker = worker
         self._tracking: set[str] = set()

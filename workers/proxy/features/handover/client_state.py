@@ -2,6 +2,7 @@
 
 import msgspec
 
+from workers.proxy.clients.session import Tracking
 from workers.proxy.pubsub.subscriber_links import Subscription
 
 MAX_SOCKETS = 250  # the kernel takes 253 in one message
@@ -9,7 +10,10 @@ AT_A_TIME = 64  # clients; so that each one's pause is short however many there 
 SESSION_FIELDS = (
     *("id", "opened_at", "authenticated", "protocol", "database", "named_database"),
     *("name", "library_name", "library_version"),
+    *("no_evict", "no_touch", "is_monitor", "is_redirect_target"),
 )
+# Ends the address of a receiver that knows the fields from `muted` on. An older one skips them.
+KNOWS_MODES = "+modes"
 
 
 class ClientState(msgspec.Struct, kw_only=True):
@@ -35,3 +39,10 @@ class ClientState(msgspec.Struct, kw_only=True):
     watching: bool
     watched_on: list[str]  # and of those after them
     watched_keys: dict[str, list[tuple[int, bytes]]]
+    last_command: str = ""
+    no_evict: bool = False
+    muted: int = 0
+    no_touch: bool = False
+    is_monitor: bool = False
+    is_redirect_target: bool = False
+    tracking: Tracking | None = None

@@ -15,9 +15,10 @@ from workers.proxy.clients.client import Client
 from workers.proxy.clients.session import Session
 from workers.proxy.commands.dispatch import replay
 from workers.proxy.context import WorkerContext
-from workers.proxy.execution.access import may_hear
+from workers.proxy.execution.access import may_hear, may_monitor
 from workers.proxy.features.handover.client_state import (
     AT_A_TIME,
+    KNOWS_MODES,
     MAX_SOCKETS,
     SESSION_FIELDS,
     ClientState,
@@ -34,7 +35,7 @@ class Receiver:
     def __init__(
         self, worker: WorkerContext, admit: Callable[[socket.socket, Session], Client]
     ) -> None:
-        self.address = f"\0redisproxy-{os.urandom(12).hex()}"
+        self.address = f"\0redisproxy-{os.urandom(12).hex()}{KNOWS_MODES}"
         self._worker = worker
         self._admit = admit
         self._senders: list[Watcher] = []
@@ -101,22 +102,38 @@ class Receiver:
             worker.count(Counter.SUBSCRIBERS)
         if state.watching:
             self._resume_watching(session, state, sockets)
+        self._resume_modes(client, state)
         client.adopt_session()
         if state.transaction is not None:
             replay(worker, client, state.transaction, state.doomed)
         client.on_data(state.unread)
         client.flush_soon()
 
+    def _resume_modes(self, client: Client, state: ClientState) -> None:
+        worker = self._worker
+        client.pipeline.assume_last_command(state.last_command)
+        client.pipeline.muted = state.muted
+        if state.is_monitor:
+            worker.monitors.add(client)
+        if state.is_redirect_target:
+            worker.redirects.add_target(client)
+        if state.tracking is not None:
+            worker.trackers.start(client, state.tracking)
+        worker.trackers.invalidate_all(client)  # nobody knows here what it has read, or missed
+
     def _log_in_again(self, session: Session, state: ClientState) -> bool:
         """As in Redis, a client is closed when its user goes, or may not keep its channels."""
+        monitor = self._worker.table.named(b"monitor")
+        if state.is_monitor and (monitor is None or monitor.refusal):
+            return False
         accounts = {user.name: user for user in self._worker.settings.accounts}
         if not (accounts and session.authenticated):
             session.authenticated = not accounts
             return True
         user = session.user = accounts.get(state.user or DEFAULT_USER)
-        return user is not None and all(
-            may_hear(user, name, kind == b"p") for kind, name in state.subscriptions
-        )
+        if user is None or (state.is_monitor and not may_monitor(user)):
+            return False
+        return all(may_hear(user, name, kind == b"p") for kind, name in state.subscriptions)
 
     def _resume_watching(
         self, session: Session, state: ClientState, sockets: list[socket.socket]

@@ -2,6 +2,7 @@
 
 A client is stopped, and goes once its requests are answered. Its links for subscriptions and WATCH
 go with it, so the servers notice nothing. While it has TLS on any socket it cannot go, and stays.
+So does one with a mode, such as tracking, that the new worker's release would forget.
 """
 
 import errno
@@ -19,6 +20,7 @@ from workers.proxy.clients.session import Session
 from workers.proxy.context import WorkerContext
 from workers.proxy.features.handover.client_state import (
     AT_A_TIME,
+    KNOWS_MODES,
     MAX_SOCKETS,
     SESSION_FIELDS,
     ClientState,
@@ -44,6 +46,7 @@ class Handover:
         self._receivers.rotate(
             worker.process.identity.row
         )  # so that old workers with few clients choose differently
+        self._keeps_modes = all(address.endswith(KNOWS_MODES) for address in receivers)
         self._stopped: list[Client] = []
         self._is_jammed = False
 
@@ -54,13 +57,13 @@ class Handover:
             plain = [client for client in worker.process.clients if not _has_tls(client.sock)]
             if not (plain or expects_more()):
                 break
-            waiting = [client for client in plain if not client.is_paused and _can_travel(client)]
+            waiting = [each for each in plain if not each.is_paused and self._may_go(each)]
             pause = _ROUND_SECONDS if waiting else min(2 * pause, _IDLE_SECONDS)
             while True:
                 await self._await_mirror(_BACKLOG_SECONDS)  # while the clients are still served
                 # A new worker that is behind must not make ever more clients stand still.
                 for _ in range(0 if self._is_jammed else min(len(waiting), AT_A_TIME)):
-                    if _can_travel(client := waiting.pop()):
+                    if self._may_go(client := waiting.pop()):
                         client.pause()
                         self._stopped.append(client)
                 await self._send_those_at_rest()
@@ -71,6 +74,9 @@ class Handover:
             client.resume()
         for receiver in self._receivers:
             receiver.close()
+
+    def _may_go(self, client: Client) -> bool:
+        return _can_travel(client) and (self._keeps_modes or not _has_modes(client))
 
     async def _await_mirror(self, seconds: float) -> None:
         """Or a client's next writes, in the new worker, would overtake those queued here."""
@@ -91,7 +97,7 @@ class Handover:
         self._stopped = [client for client in self._stopped if client.is_paused]
 
     def _send(self, client: Client) -> None:
-        if not _can_travel(client):
+        if not self._may_go(client):
             client.resume()
             return
         subscribed, watched = (
@@ -138,6 +144,12 @@ def _has_tls(sock: socket.socket) -> bool:
     return isinstance(sock, ssl.SSLSocket)
 
 
+def _has_modes(client: Client) -> bool:
+    session = client.session
+    is_told = session.tracking is not None or session.is_redirect_target or session.is_monitor
+    return is_told or session.no_touch or client.pipeline.muted > 0
+
+
 def _can_travel(client: Client) -> bool:
     """For now: one that has TLS only on the links of a WATCH can go after its EXEC."""
     sockets = [link.sock for links in _links(client.session) for link in links.values()]
@@ -162,4 +174,7 @@ def _pack(
         watching=watches is not None,
         watched_on=watched_on if watches and watches.hold(session.protocol) else [],
         watched_keys=watches.keys if watches else {},
+        last_command=client.pipeline.last_command,
+        muted=client.pipeline.muted,
+        tracking=session.tracking,
     )
