@@ -154,7 +154,7 @@ def test_a_damaged_backup_is_refused_before_anything_is_written(steered, tmp_pat
         "group-2.rdb: No such file": lambda folder: (folder / "group-2.rdb").unlink(),
         "manifest.json: No such file": lambda folder: (folder / "manifest.json").unlink(),
         "manifest.json is damaged": lambda folder: (folder / "manifest.json").write_text("{"),
-        "has format 2": edit(lambda manifest: manifest.update(format=2)),
+        "has format 3": edit(lambda manifest: manifest.update(format=3)),
         "lacks a group's file": edit(lambda manifest: manifest["snapshots"].pop()),
         "each slot once": edit(lambda manifest: manifest["ranges"][0].update(last=9)),
     }
