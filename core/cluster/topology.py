@@ -112,7 +112,8 @@ class Topology(msgspec.Struct, frozen=True):
     def _other_redis(self) -> "Topology":
         assert self.mirror is not None
         everything = (SlotRange(0, SLOT_COUNT - 1, self.mirror.address),)
-        return Topology(self.version, Layout.FLAT, everything, mirror=self.mirror)
+        # With the pins, so that holding a slot of the cluster holds the same keys here.
+        return Topology(self.version, Layout.FLAT, everything, mirror=self.mirror, pins=self.pins)
 
     def slots_using(self, server: str) -> list[int]:
         return [slot for slot, place in enumerate(by_slot(self.ranges)) if server in place]

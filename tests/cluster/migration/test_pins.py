@@ -132,6 +132,28 @@ def test_a_copy_that_a_script_left_in_the_way_is_not_overwritten(lab, layout):
     assert cluster.ctl("pin list") == {"pins": []}
 
 
+def test_a_pin_that_does_not_fit_is_refused(lab):
+    cluster = lab.start_steered("flat")
+    cluster.proxy.connect().fill(1000, "app", "x" * 10_000)
+    home = cluster.owner("app")
+    home.value("CONFIG", "SET", "maxmemory", int(home.info()["used_memory"]) + 2**20)
+    assert f"{home.address} has too little memory" in refusal(cluster.config, "pin add app app:")
+
+
+@pytest.mark.slow
+def test_second_writes_follow_a_pin_through_its_changes(lab):
+    cluster, other = lab.start_steered("flat", spares=1), lab.server().start()
+    for mode in ("forward", "old-first"):
+        cluster.ctl("mirror", other.address, mode)
+    with Checker(cluster.proxies, keys=300, prefix="app:", pause=0) as checker:
+        cluster.ctl("pin add app app:")
+        for target in (cluster.spares[0], *cluster.servers, cluster.spares[0]):
+            checker.wait_for_progress()
+            cluster.ctl("migrate", slot_of("app"), slot_of("app"), target.address)
+        assert (checker.audit(), checker.errors) == ([], [])
+    assert cluster.ctl("compare value")["differ"] == 0
+
+
 def test_crossslot_and_check_name_the_line_that_cures(lab):
     cluster = lab.start_steered("flat", groups=3)
     client = cluster.proxy.connect()

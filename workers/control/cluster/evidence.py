@@ -77,7 +77,7 @@ def adopting(state: State, witness: Witness) -> State:
         state,
         topology=topology,
         groups=witness.stamp.groups if witness.stamp else fresh,
-        job=job if topology.ways else None,
+        job=job if topology.ways or job.pins is not None else None,
         backfill=None,
     )
     if not witness.stamp:

@@ -35,7 +35,7 @@ async def check_transfers(
             raise Refused(f"{transfer.target} is {names[target.facts.run_id]} under another name")
         await _check_role(cluster, transfer, target)
         incoming[transfer.target] += await _check_fit(cluster, transfer, target)
-        _check_memory(transfer.target, target.info, incoming[transfer.target])
+        check_memory(transfer.target, target.info, incoming[transfer.target])
         await check_vacant(cluster, transfer)
         if not dry_run:
             await check_copying(cluster, transfer.source, transfer.target)
@@ -116,12 +116,15 @@ async def _check_fit(cluster: Cluster, transfer: Transfer, target: Inspected) ->
         with cluster.servers.connect(transfer.source) as server:
             sizes = await occupied(server, layout, owned)
         share = sum(sizes.get(slot, 0) for slot in transfer.slots) / max(sum(sizes.values()), 1)
-    info = source.info
+    return int(share * data_bytes(source.info))
+
+
+def data_bytes(info: dict[str, str]) -> int:
     fixed = ("used_memory_startup", "mem_clients_normal", "mem_replication_backlog")
-    return int(share * max(int(info["used_memory"]) - sum(int(info.get(n, 0)) for n in fixed), 0))
+    return max(int(info["used_memory"]) - sum(int(info.get(name, 0)) for name in fixed), 0)
 
 
-def _check_memory(address: str, info: dict[str, str], incoming: int) -> None:
+def check_memory(address: str, info: dict[str, str], incoming: int) -> None:
     limit = int(info.get("maxmemory", 0)) or int(info.get("total_system_memory", 0))
     free = limit - int(info["used_memory"])
     if limit and incoming > free:

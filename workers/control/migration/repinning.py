@@ -6,6 +6,7 @@ it, so no two servers copy to each other.
 """
 
 import logging
+from collections import Counter
 from collections.abc import Callable
 
 from msgspec.structs import replace
@@ -20,7 +21,12 @@ from workers.control.cluster.context import Cluster
 from workers.control.cluster.identity import inspect, require_databases
 from workers.control.cluster.progress import Progress
 from workers.control.errors import Refused
-from workers.control.migration.preflight import check_copying, check_databases
+from workers.control.migration.preflight import (
+    check_copying,
+    check_databases,
+    check_memory,
+    data_bytes,
+)
 from workers.control.migration.sweep import Replan, Sweep
 from workers.control.servers.keyscan import repinned_pages
 from workers.control.state import Job, State
@@ -45,8 +51,15 @@ async def check_repinning(cluster: Cluster, pins: Pins, dry_run: bool = False) -
     masters = {master: await inspect(cluster, master) for master in topology.masters}
     for master, found in masters.items():
         require_databases(master, found.databases, topology.layout, (pin.database or 0) + 1)
+    incoming: Counter[str] = Counter()
     for transfer in pin_transfers(cluster.state, pins):
         source, target, _ = transfer
+        if source != target:
+            share = await _count_moving(cluster, transfer, pins) / max(
+                masters[source].facts.keys, 1
+            )
+            incoming[target] += int(share * data_bytes(masters[source].info))
+            check_memory(target, masters[target].info, incoming[target])
         check_databases(topology.layout, transfer, masters[source], masters[target])
         await _require_no_doubles(cluster, transfer, pins)
         if source != target and not dry_run:
@@ -108,6 +121,13 @@ async def _require_all_know_pins(cluster: Cluster) -> None:
             f"proxy {', '.join(old)} does not answer, or runs a release that does not know pins;"
             " upgrade it first, and let its old workers end"
         )
+
+
+async def _count_moving(cluster: Cluster, transfer: Transfer, pins: Pins) -> int:
+    topology = cluster.state.topology
+    with cluster.connect(transfer.source) as server:
+        found = repinned_pages(server, topology, topology.pins, pins, transfer.target)
+        return sum([len(page.keys) async for page in found])
 
 
 async def _require_no_doubles(cluster: Cluster, transfer: Transfer, pins: Pins) -> None:
