@@ -11,6 +11,11 @@ from core.commands.keys import keyword, options, stream_options
 
 Words = list[bytes]
 _Effect = Callable[[Words, Any], list[Words]]
+_XADD_OPTIONS = {  # and how many values each takes
+    **dict.fromkeys((b"nomkstream", b"keepref", b"delref", b"acked"), 0),
+    **dict.fromkeys((b"maxlen", b"minid", b"limit", b"idmpauto"), 1),
+    b"idmp": 2,
+}
 
 
 def effects(name: str, args: Words, reply: Any) -> list[Words]:
@@ -24,10 +29,15 @@ def _spop(args: Words, reply: Any) -> list[Words]:
 
 
 def _xadd(args: Words, reply: Any) -> list[Words]:
-    at = 2
-    while (option := keyword(args[at])) in (b"nomkstream", b"maxlen", b"minid", b"limit"):
-        at += 1 if option == b"nomkstream" else 2 + (args[at + 1] in (b"=", b"~"))
-    return [[*args[:at], reply, *args[at + 1 :]]] if reply else []
+    """With the id that it got, which also does the work of IDMP: an id cannot be added twice."""
+    at, kept = 2, args[:2]
+    while (option := keyword(args[at])) in _XADD_OPTIONS:
+        end = at + 1 + _XADD_OPTIONS[option]
+        end += option in (b"maxlen", b"minid") and args[at + 1] in (b"=", b"~")
+        if not option.startswith(b"idmp"):
+            kept += args[at:end]
+        at = end
+    return [[*kept, reply, *args[at + 1 :]]] if reply else []
 
 
 def _list_pop(args: Words, reply: Any) -> list[Words]:

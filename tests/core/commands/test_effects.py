@@ -2,7 +2,7 @@
 
 import pytest
 
-from core.commands.effects import effects
+from core.commands.effects import NEEDS_REPLY, effects
 
 ENTRIES = [[b"1-1", [b"f", b"v"]], [b"2-1", [b"f", b"v"]]]
 DELIVERY = ["XCLAIM s g c 0 1-1 2-1 FORCE JUSTID", "XGROUP SETID s g 2-1"]
@@ -21,6 +21,12 @@ DELIVERY = ["XCLAIM s g c 0 1-1 2-1 FORCE JUSTID", "XGROUP SETID s g 2-1"]
         ("XADD s NOMKSTREAM maxlen ~ 9 LIMIT 5 * f v", b"5-0",
          ["XADD s NOMKSTREAM maxlen ~ 9 LIMIT 5 5-0 f v"]),
         ("XADD s NOMKSTREAM * f v", None, []),
+        ("XADD s ACKED MAXLEN ~ 10 * f v", b"5-0", ["XADD s ACKED MAXLEN ~ 10 5-0 f v"]),
+        ("XADD s NOMKSTREAM keepref * f v", b"5-0", ["XADD s NOMKSTREAM keepref 5-0 f v"]),
+        ("XADD s MINID = 3 DELREF 5-* f v", b"5-1", ["XADD s MINID = 3 DELREF 5-1 f v"]),
+        ("XADD acked * acked delref", b"5-0", ["XADD acked 5-0 acked delref"]),
+        ("XADD s DELREF IDMP ~ * MAXLEN 9 * f v", b"5-0", ["XADD s DELREF MAXLEN 9 5-0 f v"]),
+        ("XADD s IDMPAUTO acked * f v", b"5-0", ["XADD s 5-0 f v"]),
         ("BLPOP a b 0", [b"b", b"x"], ["LREM b 1 x"]),
         ("brpop a 0", [b"a", b"x"], ["LREM a -1 x"]),
         ("BLPOP a 1", None, []),
@@ -49,3 +55,7 @@ DELIVERY = ["XCLAIM s g c 0 1-1 2-1 FORCE JUSTID", "XGROUP SETID s g 2-1"]
 def test_effects(command, reply, expected):
     found = effects(command.split()[0].lower(), command.encode().split(), reply)
     assert [b" ".join(words).decode() for words in found] == expected
+
+
+def test_xtrim_is_sent_again_as_it_is_whatever_its_options():
+    assert "xtrim" not in NEEDS_REPLY
