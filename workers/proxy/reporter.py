@@ -1,5 +1,6 @@
 """Sends what a worker has measured to its master, which keeps the statistics."""
 
+import re
 import time
 from collections import Counter as Tally
 from typing import Any
@@ -15,10 +16,12 @@ from workers.proxy.clients.client import Client
 from workers.proxy.commands.clients import peer_name
 from workers.proxy.context import WorkerContext
 from workers.proxy.features.mirror import Mirror
+from workers.proxy.runtime.connection import network_bytes
 from workers.proxy.runtime.loop import SECOND
 from workers.proxy.servers.request import INTERNAL
 from workers.proxy.shared.meter import NEVER, SAMPLE_ONE_IN
 from workers.proxy.shared.stats import Entry
+from workers.proxy.shared.totals import ERROR_PREFIX, cpu_times
 from workers.system.process import resident_bytes
 
 _MAX_WORDS = 32
@@ -26,6 +29,8 @@ _MAX_FRAME = 2**20  # a longer request is not taken apart just to be shown
 _MAX_SAMPLED_KEYS = 2000
 _MAX_KEY = 512
 _MAX_SLOW = 128  # between two reports
+_RATED = ("requests", "input_bytes", "output_bytes")
+_UNFIT_FOR_A_NAME = re.compile(rb"[^\w.-]")
 
 
 class Reporter:
@@ -36,34 +41,72 @@ class Reporter:
         self._meter.on_slow, self._meter.on_sample = self._note_slow, self._note_sample
         self._slow: list[SlowRequest] = []
         self._samples: Tally[bytes] = Tally()
-        self._cpu = time.process_time()
+        self._requests = self._errors = 0
+        self._reported: dict[str, float] = {"cpu_seconds": time.process_time()}
+        self._last_tick = time.monotonic(), self._counts()
+        self._rates: dict[str, float] = {}
         self._arm()
         worker.process.topics[Topic.REPORT_NOW] = self._report_now
-        worker.loop.every(1, self.report)
+        worker.loop.every(1, self._tick)
 
-    def report(self) -> None:
-        worker, cpu = self._worker, time.process_time()
+    def report(self, renew_rates: bool = False) -> None:
+        worker, usage = self._worker, self._meter.take()
+        self._requests += sum(each.requests for each in usage)
+        self._errors += sum(each.errors for each in usage)
+        counts = self._counts()
+        if renew_rates:
+            self._renew_rates(counts)
+        added = {name: count - self._reported.get(name, 0) for name, count in counts.items()}
         in_flight: Tally[str] = Tally()
         for slot in worker.router.slots:
             if slot.in_flight:
                 in_flight[slot.master] += slot.in_flight
         entry = Entry(
             row=worker.process.identity.row,
-            usage=self._meter.take(),
+            usage=usage,
             slow=self._slow,
             samples=[(key, count * SAMPLE_ONE_IN) for key, count in self._samples.items()],
-            counters={"cpu_seconds": cpu - self._cpu, **worker.process.events},
+            counters={**added, **self._take_error_codes(), **worker.process.events},
             gauges={
                 "memory_bytes": resident_bytes(),
                 "waiting_requests": worker.gate.waiting(),
                 "mirror_queue_bytes": self._mirror.queued_bytes,
+                **self._rates,
             },
             in_flight=in_flight,
         )
         worker.process.parent.tell(Ask(0, Topic.STATS_ENTRY, entry))
-        self._slow, self._samples, self._cpu = [], Tally(), cpu
+        self._slow, self._samples, self._reported = [], Tally(), counts
         worker.process.events.clear()
         self._arm()
+
+    def _tick(self) -> None:
+        self.report(renew_rates=True)  # other reports may come too close together for a rate
+
+    def _counts(self) -> dict[str, float]:
+        """Since this worker's start."""
+        traffic = network_bytes(Client)
+        return {
+            "requests": self._requests,
+            "error_replies": self._errors,
+            "input_bytes": int(traffic.received),
+            "output_bytes": int(traffic.sent),
+            "cpu_seconds": time.process_time(),
+            **cpu_times(),
+        }
+
+    def _renew_rates(self, counts: dict[str, float]) -> None:
+        (then, before), now = self._last_tick, time.monotonic()
+        self._last_tick = now, counts
+        self._rates = {
+            f"{name}_per_second": (counts[name] - before[name]) / (now - then) for name in _RATED
+        }
+
+    def _take_error_codes(self) -> Tally[str]:
+        counts: Tally[str] = Tally()
+        for code, count in self._meter.take_errors().items():
+            counts[ERROR_PREFIX + _UNFIT_FOR_A_NAME.sub(b"_", code).decode()] += count
+        return counts
 
     async def _report_now(self, detail: Any) -> None:
         self.report()

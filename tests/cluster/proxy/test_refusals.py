@@ -12,7 +12,7 @@ DENIED_BY_DEFAULT = [
     "CONFIG SET hz 10",
     "CONFIG RESETSTAT",
     "CONFIG GET requirepass",
-    "CONFIG GET databases *",
+    "CONFIG GET databases * dir",
 ]
 ADMINISTRATION = [
     "SHUTDOWN NOSAVE",

@@ -109,7 +109,8 @@ def test_only_an_unrestricted_user_reads_the_servers_passwords(guarded):
     assert guarded.value("CONFIG", "GET", "requirepass") == [b"requirepass", b""]
     for name in ("reader", "app"):
         client = log_in(guarded, name)
-        assert client.call("CONFIG", "GET", "*pass").startswith(b"-NOPERM")
+        assert client.call("CONFIG", "GET", "requirepass").startswith(b"-NOPERM")
+        assert client.value("CONFIG", "GET", "*pass") == []
         assert client.value("CONFIG", "GET", "databases") == [b"databases", b"1024"]
 
 

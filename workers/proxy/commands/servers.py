@@ -1,23 +1,38 @@
 """Commands without keys, which go to any master or to all."""
 
+import re
+
 from core.cluster.replica_wait import EMPTY_WRITE
 from core.commands.command import How, MergeRule, Reason, Route
 from core.commands.script_keys import require_plain_shebang
 from core.commands.table import REASONS
 from core.protocol.resp import ReplyError, checked, decode, integer, is_error, pack
 from workers.proxy.commands.keyspace import OWN_PLANS
+from workers.proxy.context import WorkerContext
 from workers.proxy.execution.batches import run_plan
 from workers.proxy.execution.call import Call, handles
 from workers.proxy.execution.plans import MERGES, Plan, on_every_master
+from workers.proxy.runtime.loop import SECOND
 from workers.proxy.runtime.tasks import Task, any_of
 from workers.proxy.shared.counters import Counter
+from workers.proxy.shared.server_figures import memory
 
-# What client libraries and tools read when they start. None is a secret or names a place.
+# What client libraries and dashboards read. None is a secret or names a place.
 _HARMLESS_SETTINGS = frozenset(
-    b"appendfsync appendonly cluster-enabled databases hz lua-time-limit maxclients maxmemory"
+    b"activedefrag appendfsync appendonly busy-reply-threshold cluster-enabled databases"
+    b" hash-max-listpack-entries hash-max-listpack-value hash-max-ziplist-entries"
+    b" hash-max-ziplist-value hll-sparse-max-bytes hz io-threads lazyfree-lazy-eviction"
+    b" lazyfree-lazy-expire lazyfree-lazy-server-del lazyfree-lazy-user-del"
+    b" lazyfree-lazy-user-flush lfu-decay-time lfu-log-factor list-compress-depth"
+    b" list-max-listpack-size list-max-ziplist-size lua-time-limit maxclients maxmemory"
     b" maxmemory-policy maxmemory-samples notify-keyspace-events proto-max-bulk-len save"
-    b" slowlog-log-slower-than slowlog-max-len tcp-keepalive timeout".split()
+    b" set-max-intset-entries set-max-listpack-entries set-max-listpack-value"
+    b" slowlog-log-slower-than slowlog-max-len stop-writes-on-bgsave-error stream-node-max-bytes"
+    b" stream-node-max-entries tcp-keepalive timeout zset-max-listpack-entries"
+    b" zset-max-listpack-value zset-max-ziplist-entries zset-max-ziplist-value".split()
 )
+_PATTERN = re.compile(rb"[*?\[]")
+_MEMORY_SECONDS = 1.0  # as long as INFO waits for a master
 
 
 @handles(Route.ANY)
@@ -46,15 +61,47 @@ def plan_for_all(call: Call) -> Plan:
 
 @handles("config|get")
 async def config_get(call: Call) -> bytes:
-    harmless = all(name.lower() in _HARMLESS_SETTINGS for name in call.args[2:])
-    if not harmless and not call.worker.table.is_listed_as_allowed(call.command):
+    table, user = call.worker.table, call.session.user
+    is_allowed = table.is_listed_as_allowed(call.command)
+    is_restricted = user is not None and user.is_restricted
+    if is_allowed and not is_restricted:
+        return await ask_any(call)
+    if not all(
+        name.lower() in _HARMLESS_SETTINGS or _PATTERN.search(name) for name in call.args[2:]
+    ):
         raise ReplyError(
-            "ERR command 'config|get' is refused by the proxy for this setting:"
+            "NOPERM No permissions to read this setting"  # such as requirepass
+            if is_allowed
+            else "ERR command 'config|get' is refused by the proxy for this setting:"
             f" {REASONS[Reason.ADMIN]}; allow_commands can permit it"
         )
-    if not harmless and call.session.user is not None and call.session.user.is_restricted:
-        raise ReplyError("NOPERM No permissions to read this setting")  # such as requirepass
-    return await ask_any(call)
+    reply = decode(await ask_any(call))
+    pairs = reply.items() if isinstance(reply, dict) else zip(reply[::2], reply[1::2], strict=True)
+    found = {name: value for name, value in pairs if name.lower() in _HARMLESS_SETTINGS}
+    # Whoever may change a master's setting must be able to read it back.
+    if is_restricted or call.rewritten([b"config", b"set", b"", b""]).command.refusal:
+        felt = await _as_clients_find(call.worker, {name.lower() for name in found})
+        found |= {name: str(felt[name.lower()]) for name in found if name.lower() in felt}
+    return call.encode(found)
+
+
+async def _as_clients_find(worker: WorkerContext, names: set[bytes]) -> dict[bytes, object]:
+    """The settings for which one master's value says nothing true about the whole."""
+    settings = worker.settings
+    values: dict[bytes, object] = {
+        b"maxclients": settings.max_clients,
+        b"proto-max-bulk-len": settings.max_value_size,
+        b"slowlog-log-slower-than": int(settings.slowlog_time * SECOND) or -1,
+        b"slowlog-max-len": settings.slowlog_length,
+        b"timeout": 0,
+    }
+    if names & {b"maxmemory", b"maxmemory-policy"}:
+        reports = await worker.masters.reports(pack("INFO", "memory"), _MEMORY_SECONDS)
+        fields = memory([*reports.values()])
+        if "maxmemory" in fields:
+            values[b"maxmemory"] = fields["maxmemory"]
+            values[b"maxmemory-policy"] = fields["maxmemory_policy"]
+    return values
 
 
 @handles(How.KILL)

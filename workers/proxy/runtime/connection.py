@@ -3,7 +3,7 @@
 import socket
 import ssl
 from collections import deque
-from typing import Final
+from typing import Final, final
 
 from mypy_extensions import i64
 
@@ -17,6 +17,21 @@ _WOULD_BLOCK: Final = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteEr
 _CHUNK_OVERHEAD: Final = 64
 
 
+@final
+class ByteCounts:
+    def __init__(self) -> None:
+        self.received: i64 = 0
+        self.sent: i64 = 0
+
+
+_NETWORK_BYTES: Final[dict[type, ByteCounts]] = {}
+
+
+def network_bytes(kind: type) -> ByteCounts:
+    """Of all this process's TCP connections of one class, closed ones included."""
+    return _NETWORK_BYTES.setdefault(kind, ByteCounts())
+
+
 class Connection(Endpoint):
     def __init__(self, loop: Loop, sock: socket.socket) -> None:
         super().__init__(loop, sock)
@@ -24,6 +39,7 @@ class Connection(Endpoint):
         self.unsent: i64 = 0  # bytes that the socket has not taken, with their overhead
         self.progress_at: i64 = loop.now  # when the peer last sent, or made room
         self._is_tls = isinstance(sock, ssl.SSLSocket)
+        self._bytes = ByteCounts() if sock.family == socket.AF_UNIX else network_bytes(type(self))
         self._batch: list[bytes] = []
         self.batch_size: i64 = 0
         self._outbox: deque[bytes | memoryview | Extent] | None = None
@@ -54,6 +70,7 @@ class Connection(Endpoint):
             self.on_input_end(f"lost the connection ({error.strerror})")
             return
         if data:
+            self._bytes.received += len(data)
             self.on_data(data)
         else:
             self.on_input_end("closed the connection")
@@ -135,6 +152,7 @@ class Connection(Endpoint):
                 sent += self.sock.send(memoryview(data)[sent:])
         except _WOULD_BLOCK:
             pass
+        self._bytes.sent += sent
         return sent
 
     def _send_batch(self) -> None:

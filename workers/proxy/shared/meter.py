@@ -12,6 +12,8 @@ from core.messages.report import LATENCY_BOUNDS, NO_GROUP, Usage
 
 SAMPLE_ONE_IN: Final = 64
 NEVER: Final = 2**62
+MAX_ERROR_CODES: Final = 128  # a script can make up any number of them
+_MAX_CODE_LENGTH: Final = 32
 _BOUNDS: Final = [*LATENCY_BOUNDS, NEVER]
 
 
@@ -76,6 +78,7 @@ class Meter:
         self.on_slow: Callable[[object, Command, bytes, int], None] | None = None
         self.on_sample: Callable[[Command, bytes], None] | None = None
         self._groups = {NO_GROUP: self.ungrouped}
+        self._errors: dict[bytes, int] = {}
 
     def group(self, master: str) -> GroupMeter:
         if master not in self._groups:
@@ -87,6 +90,17 @@ class Meter:
         self.until_sample = 1 + int(random.random() * (2 * SAMPLE_ONE_IN - 1))
         if self.on_sample is not None:
             self.on_sample(command, frame)
+
+    def record_error(self, reply: bytes) -> None:
+        """As in Redis, an error's code is its first word, and ERR if it has none."""
+        end = reply.find(b" ", 0, _MAX_CODE_LENGTH)
+        code = reply[1:end] if end > 1 and reply.startswith(b"-") else b"ERR"
+        if code in self._errors or len(self._errors) < MAX_ERROR_CODES:
+            self._errors[code] = self._errors.get(code, 0) + 1
+
+    def take_errors(self) -> dict[bytes, int]:
+        errors, self._errors = self._errors, {}
+        return errors
 
     def take(self) -> list[Usage]:
         """What was counted since the last call."""
