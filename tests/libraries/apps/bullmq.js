@@ -1,10 +1,10 @@
-// Its scripts build key names from the prefix, so the prefix is a hash tag, as on Redis Cluster.
+// BullMQ, with delays, priorities and flows. Its scripts build keys that they do not declare.
 import assert from "node:assert/strict";
 import { FlowProducer, Queue, QueueEvents, Worker } from "bullmq";
 import { repeat, url } from "./rounds.js";
 
 const { hostname: host, port } = new URL(url);
-const options = { connection: { host, port: Number(port) }, prefix: "{bull}" };
+const options = { connection: { host, port: Number(port) } };
 const [queue, events, flows] = [new Queue("work", options), new QueueEvents("work", options), new FlowProducer(options)];
 let processed = 0;
 

@@ -1,7 +1,4 @@
-"""Celery with the proxy as its broker and as its store of results.
-
-Chords and remote control run scripts on keys of several groups, so they need a hash tag.
-"""
+"""Celery with the proxy as its broker and its store of results, with chords and remote control."""
 
 import os
 import sys
@@ -12,12 +9,6 @@ from celery.exceptions import SecurityWarning
 from rounds import URL, repeat
 
 app = Celery("app", broker=URL, backend=URL)
-is_tagged = "tagged" in sys.argv
-if is_tagged:
-    app.conf.broker_transport_options = {"global_keyprefix": "{celery}"}
-    app.conf.result_backend_transport_options = {"global_keyprefix": "{results}"}
-else:
-    app.conf.worker_enable_remote_control = False
 
 
 @app.task
@@ -34,14 +25,14 @@ def work(number):
     assert double.delay(number).get(timeout=30) == 2 * number
     assert double.apply_async([1], priority=6, countdown=0.01).get(timeout=30) == 2
     assert group(double.s(n) for n in range(5))().get(timeout=30) == [0, 2, 4, 6, 8]
-    if is_tagged:
-        assert chord(double.s(n) for n in range(5))(total.s()).get(timeout=30) == 20
-        assert app.control.ping(timeout=30, limit=1)
+    assert chord(double.s(n) for n in range(5))(total.s()).get(timeout=30) == 20
+    assert app.control.ping(timeout=30, limit=1)
+    [tasks] = app.control.inspect(timeout=30, limit=1).registered().values()
+    assert double.name in tasks
 
 
 if os.fork() == 0:
     warnings.simplefilter("ignore", SecurityWarning)  # about running as root
-    options = [] if is_tagged else ["--without-mingle", "--without-gossip"]
-    app.start(["--quiet", "worker", "--concurrency=2", *options])
+    app.start(["--quiet", "worker", "--concurrency=2"])
     sys.exit("the worker has ended")
 repeat(work)

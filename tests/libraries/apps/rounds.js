@@ -9,7 +9,7 @@ export async function repeat(work) {
   for (let number = 1; Date.now() < deadline; number++) {
     await work(number);
     console.log("round done");
-    await sleep(20);
+    await sleep(100);
   }
   process.exit(0);
 }

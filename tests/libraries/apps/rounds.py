@@ -18,4 +18,4 @@ def repeat(work):
         number += 1
         work(number)
         print("round done", flush=True)
-        time.sleep(0.02)
+        time.sleep(0.1)

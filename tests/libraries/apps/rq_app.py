@@ -25,5 +25,13 @@ def work(number):
     assert results == [2 * number, 3 * number, 4 * number]
     first.delete()
 
+    with connection.pipeline() as pipeline:  # a worker drops an id whose job is not stored yet
+        jobs = [
+            queue.enqueue("operator.neg", number, pipeline=pipeline)
+            for queue in (high, low, single)
+        ]
+        pipeline.execute()
+    assert [job.latest_result(timeout=30).return_value for job in jobs] == [-number] * 3
+
 
 repeat(work)
