@@ -17,11 +17,19 @@ for queues in ([high, low], [single]):
         os._exit(0)
 
 
+def result_of(job):
+    """In short waits, since redis-py gives up on any reply after five seconds."""
+    for _ in range(15):
+        if result := job.latest_result(timeout=2):
+            return result.return_value
+    raise TimeoutError(f"the job is {job.get_status()}")
+
+
 def work(number):
     first = high.enqueue("operator.mul", number, 2)
     second = low.enqueue("operator.mul", number, 3, depends_on=first)
     third = single.enqueue("operator.mul", number, 4)
-    results = [job.latest_result(timeout=30).return_value for job in (first, second, third)]
+    results = [result_of(job) for job in (first, second, third)]
     assert results == [2 * number, 3 * number, 4 * number]
     first.delete()
 
@@ -31,7 +39,7 @@ def work(number):
             for queue in (high, low, single)
         ]
         pipeline.execute()
-    assert [job.latest_result(timeout=30).return_value for job in jobs] == [-number] * 3
+    assert [result_of(job) for job in jobs] == [-number] * 3
 
 
 repeat(work)
