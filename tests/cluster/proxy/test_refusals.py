@@ -13,7 +13,7 @@ DENIED_BY_DEFAULT = [
     "CONFIG SET hz 10",
     "CONFIG RESETSTAT",
     "CONFIG GET requirepass",
-    "CONFIG GET databases *",
+    "CONFIG GET databases * dir",
 ]
 ADMINISTRATION = [
     "SHUTDOWN NOSAVE",
