@@ -5,7 +5,7 @@ from enum import StrEnum
 
 class Topic(StrEnum):
     # The config server asks a proxy.
-    REPORT = "report"
+    REPORT = "report"  # a worker asks its parent too
     HOT_KEYS = "hotkeys"
     SLOWLOG = "slowlog"  # a worker asks its parent too
     REACHES = "reaches"

@@ -64,6 +64,29 @@ def test_commands_count_as_clients_sent_them_over_workers_and_upgrades(cluster):
     assert not {"cmdstat_select", "cmdstat_other", "cmdstat_nosuch"} & info.keys()
 
 
+def test_errors_count_by_their_code_whoever_made_them(cluster):
+    proxy = cluster.start_proxy(workers=2)
+    for client in proxy.connect_to_each_worker().values():
+        client.pipeline([("SET", "k", "v"), ("LPOP", "k"), ("NOSUCH",), ("KEYS", "*")])
+    client.call("EVAL", "return 1", len(cluster.servers), *cluster.key_on_each())
+    assert client.info("errorstats") == {
+        "errorstat_CROSSSLOT": "count=1",
+        "errorstat_ERR": "count=4",
+        "errorstat_WRONGTYPE": "count=2",
+    }
+
+
+def test_codes_that_scripts_make_up_are_bounded_and_cannot_spoil_the_format(cluster):
+    client = cluster.start_proxy().connect()
+    for batch in range(3):
+        codes = (b"#:\xff%d.%d oops" % (batch, n) for n in range(100))
+        client.pipeline(("EVAL", "return {err=ARGV[1]}", 0, code) for code in codes)
+        errors = client.info("errorstats")
+    assert len(errors) == 128
+    assert errors["errorstat____0.0"] == "count=1"
+    assert client.info("stats")["total_error_replies"] == "300"
+
+
 def test_network_bytes_are_exactly_those_of_the_clients(cluster):
     proxy = cluster.start_proxy()
     client, question = proxy.connect(), ("INFO", "stats")
@@ -205,6 +228,7 @@ def test_prometheus_redis_exporter(lab, cluster):
         "redis_up": "1",
         'redis_commands_total{cmd="get"}': "2",
         'redis_commands_failed_calls_total{cmd="lpop"}': "1",
+        'redis_errors_total{err="WRONGTYPE"}': "1",
         'redis_db_keys{db="db0"}': "1",
         "redis_config_maxclients": "77",
         "redis_rdb_last_bgsave_status": "1",

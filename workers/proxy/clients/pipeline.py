@@ -224,12 +224,15 @@ class Pipeline(Owner):
             meter.on_slow(self._connection, request.command, request.frame, elapsed)
         if slot is None:
             meter.ungrouped.record(request.command, elapsed, request.failed)
+            if request.failed:
+                meter.record_error(request.reply)
             return
         slot.meter.record(request.command, elapsed, request.failed)
         slot.requests += 1
         slot.microseconds += elapsed
         if request.failed:
             slot.failures += 1
+            meter.record_error(request.reply)
         slot.release()
         meter.until_sample -= 1
         if meter.until_sample == 0:

@@ -38,7 +38,7 @@ _LOOK_AGAIN_SECONDS = 1.0
 _RETRY_SECONDS = 0.1
 _LONGEST_SECONDS = 10**9
 _PASSING = ("TRYAGAIN", "READONLY", "LOADING", "UNBLOCKED force", "BUSY ")
-_UNBLOCKED = b"-UNBLOCKED client unblocked via CLIENT UNBLOCK\r\n"
+UNBLOCKED = b"-UNBLOCKED client unblocked via CLIENT UNBLOCK\r\n"
 
 
 class _LookInDoubt(ReplyError):
@@ -95,7 +95,7 @@ class Wait:
         self._gone.resolve(None)
 
     def _unblock(self, with_error: bool) -> Future[bool]:
-        self._unblocked_with = _UNBLOCKED if with_error else null_array(self._call.session.protocol)
+        self._unblocked_with = UNBLOCKED if with_error else null_array(self._call.session.protocol)
         self._end()
         return self._ended_empty
 

@@ -1,19 +1,21 @@
 """Commands without keys, which go to any master or to all."""
 
 import re
+from typing import Any
 
 from core.cluster.replica_wait import EMPTY_WRITE
 from core.commands.command import How, MergeRule, Reason, Route
 from core.commands.script_keys import require_plain_shebang
 from core.commands.table import REASONS
 from core.protocol.resp import ReplyError, checked, decode, integer, is_error, pack
+from workers.proxy.commands.blocking import UNBLOCKED
 from workers.proxy.commands.keyspace import OWN_PLANS
 from workers.proxy.context import WorkerContext
 from workers.proxy.execution.batches import run_plan
 from workers.proxy.execution.call import Call, handles
 from workers.proxy.execution.plans import MERGES, Plan, on_every_master
 from workers.proxy.runtime.loop import SECOND
-from workers.proxy.runtime.tasks import Task, any_of
+from workers.proxy.runtime.tasks import Future, Task, any_of
 from workers.proxy.shared.counters import Counter
 from workers.proxy.shared.server_figures import memory
 
@@ -130,20 +132,36 @@ async def wait(call: Call) -> bytes:
         ] or masters
     frame = pack("WAIT", 0 if call.is_queued else wanted, milliseconds)
     patience = milliseconds / 1000 + worker.dialer.timeout if 0 < milliseconds < 2**40 else None
-    waits = [Task(worker.loop, _wait_on(call, address, frame, patience)) for address in masters]
-    worker.count(Counter.BLOCKED)
-    try:
+    unblocked: Future[bool] = Future()  # whether with an error
+
+    def unblock(with_error: bool) -> Future[bool]:
+        call.session.unblock = None
+        unblocked.resolve(with_error)
+        return unblocked.then(lambda _: True)
+
+    async def fewest(frame: bytes, endings: list[Future[Any]]) -> bytes:
+        waits = [Task(worker.loop, _wait_on(call, a, frame, patience, endings)) for a in masters]
         return call.encode(min([await confirmed for confirmed in waits]))
+
+    worker.count(Counter.BLOCKED)
+    call.session.is_blocked, call.session.unblock = True, unblock
+    try:
+        return await fewest(frame, [call.client.gone(), unblocked])
     except ReplyError:
+        if unblocked.done:
+            return UNBLOCKED if unblocked.result() else await fewest(pack("WAIT", 0, 0), [])
         if not call.client.is_paused:
             raise
         call.client.interrupt(call.frame)
         return b""
     finally:
         worker.count(Counter.BLOCKED, -1)
+        call.session.is_blocked, call.session.unblock = False, None
 
 
-async def _wait_on(call: Call, address: str, frame: bytes, patience: float | None) -> int:
+async def _wait_on(
+    call: Call, address: str, frame: bytes, patience: float | None, endings: list[Future[Any]]
+) -> int:
     links = call.worker.links
     link = await links.take(address, 2, 0)
     try:
@@ -151,7 +169,7 @@ async def _wait_on(call: Call, address: str, frame: bytes, patience: float | Non
         links.be_patient(link)
         answer = link.ask(frame)
         if not await any_of(link.loop, [answer], 0.1):
-            await any_of(link.loop, [answer, call.client.gone()], patience)
+            await any_of(link.loop, [answer, *endings], patience)
         if not answer.done:
             link.close("did not answer WAIT")
         return int(decode(answer.result()))

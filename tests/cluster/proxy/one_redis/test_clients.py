@@ -96,14 +96,15 @@ def test_modes_survive_a_reload(cluster):
 def test_unblock(cluster):
     proxy = cluster.start_proxy(workers=2)
     plain = cluster.servers[0]
-    for keys, reason in product((["k1"], cluster.key_on_each()), ([], ["TIMEOUT"], ["ERROR"])):
+    waits = [("BLPOP", "k1", 0), ("BLPOP", *cluster.key_on_each(), 0), ("WAIT", 1, 0)]
+    for waiting, reason in product(waits, ([], ["TIMEOUT"], ["ERROR"])):
         replies = []
         for service, (asker, waiter) in (
             (proxy, proxy.connect_to_each_worker().values()),
             (plain, (plain.connect(), plain.connect())),
         ):
             unblock = ("CLIENT", "UNBLOCK", waiter.value("CLIENT", "ID"), *reason)
-            waiter.send(("BLPOP", *keys, 0), ("PING",))
+            waiter.send(waiting, ("PING",))
             wait_for_blocked(service, 1)
             replies.append([*asker.pipeline([unblock, unblock]), *waiter.read_many(2)])
         assert replies[0] == replies[1]
