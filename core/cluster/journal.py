@@ -9,6 +9,8 @@ from core.protocol.resp import parse_info_record
 JOURNAL = RESERVED_PREFIX + b"journal:1"  # the number is the format's version
 FIND_JOURNAL = ("MEMORY", "USAGE", JOURNAL)  # in database 0; unlike EXISTS it is no hit or miss
 
+RECORD_PREFIX = b"commit:"  # of the field of a transaction that may not have run everywhere yet
+
 # A mark has a counter for each history (replication id) that its data has been through.
 COUNTER_PREFIX = "mark:counter:"
 

@@ -14,15 +14,17 @@ from workers.proxy.commands.scripting import load_script, study_script
 from workers.proxy.commands.servers import plan_for_all
 from workers.proxy.execution.batches import NotRun, WatchFailed
 from workers.proxy.execution.call import Call, handler_for, handles
-from workers.proxy.execution.claims import claim_for, cross_groups, crossslot, masters_of
+from workers.proxy.execution.claims import claim_for, cross_groups
 from workers.proxy.execution.commit import Commit
-from workers.proxy.execution.plans import Part, Plan, Step, falls_apart, heavy_keys, keyed_plan
+from workers.proxy.execution.plans import Part, Plan, Step, heavy_keys, keyed_plan
+from workers.proxy.execution.stages import needs_stages, require_stages, staged_plan
 from workers.proxy.routing.watches import Watches
 from workers.proxy.servers.request import ANY_DATABASE
 
 CONTROLS = {"multi", "exec", "discard", "watch", "quit", "reset"}  # never queued
 _NOT_QUEUED = {"scan", "hello"}
 _PUBLISHING = {"publish", "spublish"}
+_PAIRED = {"mset", "msetnx"}
 _COST_OF_A_CALL = 400
 
 
@@ -33,8 +35,8 @@ def enqueue(call: Call, transaction: Transaction) -> bytes:
     transaction.size += 2 * len(call.frame) + _COST_OF_A_CALL
     if transaction.size > 2 * call.worker.settings.max_request_size:
         raise ReplyError("ERR the transaction is over the proxy's max_request_size")
-    if _is_keyed(call):
-        _require_one_group(call)
+    if _is_keyed(call) and needs_stages(call):
+        require_stages(call)
     if not transaction.doomed:
         transaction.queued.append(QueuedCommand(call.command, call.args, call.frame))
     return b"+QUEUED\r\n"
@@ -121,7 +123,8 @@ async def _run(exec_call: Call, calls: list[Call], watches: Watches | None) -> l
         servers = {part.server for plan in plans.values() for part in plan.parts}
         if len(servers.union(watches.links if watches else ())) > 1:
             cross_groups(exec_call)
-        commit = Commit(exec_call, [*plans.values()], watches)
+        slots = [slot for claim in claims for slot in claim.slots]
+        commit = Commit(exec_call, [*plans.values()], watches, slots)
         replies = dict(zip(plans, await commit.run(), strict=True))
     return [replies.get(at) or await _run_locally(call) for at, call in enumerate(calls)]
 
@@ -147,8 +150,9 @@ async def _plan(calls: list[Call], keyed: list[Call]) -> dict[int, Plan]:
     plans: dict[int, Plan] = {}
     for at, call in enumerate(calls):
         if _is_keyed(call):
-            _require_one_group(call)
-            plans[at] = _refusing(call) or keyed_plan(call, heavy)
+            plans[at] = _refusing(call) or (
+                await staged_plan(call, heavy) if needs_stages(call) else keyed_plan(call, heavy)
+            )
         elif call.command.route is Route.ALL:
             plans[at] = plan_for_all(call)
     servers = {part.server for plan in plans.values() for part in plan.parts}
@@ -170,7 +174,7 @@ async def _run_locally(call: Call) -> bytes:
 
 def _refusing(call: Call) -> Plan | None:
     """Redis checks MSET's pairs only when it runs."""
-    if call.command.route is Route.SPLIT and (len(call.args) - 1) % call.command.words_per_key:
+    if (len(call.args) - 1) % call.command.words_per_key and call.command.name in _PAIRED:
         return Plan(call, [], lambda _: wrong_arity(call.command.name).reply)
     return None
 
@@ -178,8 +182,3 @@ def _refusing(call: Call) -> Plan | None:
 def _is_keyed(call: Call) -> bool:
     route, how = call.command.route, call.command.how
     return route in (Route.KEY, Route.SPLIT, Route.BLOCK) or how in (How.SCRIPT, How.ASK_KEYS)
-
-
-def _require_one_group(call: Call) -> None:
-    if len(masters_of(claim_for(call))) > 1 and not falls_apart(call):
-        raise crossslot("in a transaction a command must keep to one")

@@ -57,13 +57,19 @@ async def run_across(call: Call) -> bytes:
 async def _read_from_afar(call: Call) -> bytes:
     """Copies of the keys that it only reads are sent along to where it runs."""
     server, _ = home(call)
+    brought = await _fetch_copies(call, far_keys(call))
+    for payload in filter(None, brought.values()):
+        await require_readable(call, server, payload.dump)
+    return await run_plan(call, keyed_plan(call, await heavy_keys([call]), brought))
+
+
+def far_keys(call: Call) -> dict[bytes, tuple[str, int]]:
+    """The places of those in other groups than the command's. Raises if copies will not do."""
+    server, _ = home(call)
     far = {key: call.place(key) for key in call.key_names() if call.place(key)[0] != server}
     if reaches_further(call) or call.hidden_keys or far.keys() & set(written_keys(call)):
         raise crossslot(f"{call.command.name.upper()} needs them in one")
-    brought = await _fetch_copies(call, far)
-    for payload in filter(None, brought.values()):
-        await _require_readable(call, server, payload.dump)
-    return await run_plan(call, keyed_plan(call, await heavy_keys([call]), brought))
+    return far
 
 
 async def _fetch_copies(
@@ -87,7 +93,7 @@ async def _fetch_copies(
     return copies
 
 
-async def _require_readable(call: Call, server: str, dump: bytes) -> None:
+async def require_readable(call: Call, server: str, dump: bytes) -> None:
     """A RESTORE that fails in a MULTI would let the command go on without that key."""
     kind = (server, call.worker.router.changes, dump[:1], dump[-10:-8])  # its type and RDB version
     if kind not in call.worker.readable_dumps:

@@ -1,20 +1,20 @@
 """Runs plans on the servers."""
 
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from contextlib import asynccontextmanager
 
 from core.commands.command import Route
 from core.protocol.reply_reader import elements
 from core.protocol.resp import ReplyError, checked, is_error, is_null, pack
 from workers.proxy.execution.call import Call
-from workers.proxy.execution.plans import Part, Plan
+from workers.proxy.execution.plans import Part, Plan, Step
 from workers.proxy.runtime.tasks import Future
 from workers.proxy.servers.backend import Backend
 from workers.proxy.servers.faults import ServerFault
 from workers.proxy.servers.link import Link
 from workers.proxy.servers.request import ANY_DATABASE
 
-_MULTI, _EXEC = pack("MULTI"), pack("EXEC")
+MULTI, EXEC = pack("MULTI"), pack("EXEC")
 
 
 class NotRun(ReplyError):
@@ -25,17 +25,41 @@ class WatchFailed(Exception):
     """A watched key has changed, and nothing ran."""
 
 
+class Multi:
+    """Steps on their way into a MULTI, each behind a SELECT if it needs one."""
+
+    def __init__(self, link: Link | Backend, begun: Future[bytes], steps: Iterable[Step]) -> None:
+        self.answers = [begun]
+        self._counted: list[int] = []  # the places of the steps among EXEC's replies
+        selected = ANY_DATABASE
+        for database, frame in steps:
+            if database not in (selected, ANY_DATABASE):
+                self.answers.append(link.ask(pack("SELECT", database)))
+                selected = database
+            self._counted.append(len(self.answers) - 1)
+            self.answers.append(link.ask(frame))
+
+    async def require_queued(self) -> None:
+        await _require_all(self.answers)
+
+    def replies(self, outcome: bytes) -> list[bytes]:
+        """Each step's, from EXEC's. An error stands for all."""
+        found = [] if is_error(outcome) else elements(outcome)
+        return [found[at] if found else outcome for at in self._counted]
+
+
 class Batch:
     """One server's share, as a MULTI on a link of its own."""
 
     def __init__(self, call: Call, link: Link | Backend, parts: list[Part]) -> None:
         self.link = link
         self.server = link.address
+        self.parts = parts
         self.runs_script = False
+        self.may_watch_on = False  # something is watched on its link after its EXEC
         self._call = call
-        self._parts = parts
-        self._queued: list[Future[bytes]] = []
-        self._counted: list[int] = []  # the places of the steps among EXEC's replies
+        self._watching: list[Future[bytes]] = []
+        self._multi: Multi | None = None
         self._answer: Future[bytes] | None = None  # to EXEC, once that is sent
 
     @property
@@ -46,28 +70,25 @@ class Batch:
     def release(self) -> None:
         """EXEC ends a MULTI and a WATCH, whatever it answers."""
         assert isinstance(self.link, Link)
-        ending = b"" if self._answer else pack("DISCARD" if self._queued else "UNWATCH")
+        if self._answer:
+            ending = pack("UNWATCH") if self.may_watch_on else b""
+        else:
+            ending = pack("DISCARD" if self._multi else "UNWATCH")
         self._call.worker.links.give_back(self.link, ending)
 
-    def queue(self) -> None:
-        link, selected = self.link, ANY_DATABASE
-        self._queued, self._counted, self._answer = [self._begin()], [], None
-        for database, frame in (step for part in self._parts for step in part.steps):
-            if database not in (selected, ANY_DATABASE):
-                self._queued.append(link.ask(pack("SELECT", database)))
-                selected = database
-            self._counted.append(len(self._queued) - 1)
-            self._queued.append(link.ask(frame))
+    def watch(self, database: int, key: bytes) -> None:
+        self._watching += map(self.link.ask, (pack("SELECT", database), pack("WATCH", key)))
+
+    def queue(self, *closing: Step) -> None:
+        steps = [step for part in self.parts for step in part.steps]
+        self._multi, self._answer = Multi(self.link, self._begin(), [*steps, *closing]), None
 
     async def require_queued(self) -> None:
-        try:
-            for answer in self._queued:
-                checked(await answer)
-        except ReplyError as error:
-            raise NotRun(str(error)) from None
+        assert self._multi is not None
+        await _require_all([*self._watching, *self._multi.answers])
 
     def execute(self) -> Future[bytes]:
-        self._answer = self.link.ask(_EXEC, command=self._call.command)
+        self._answer = self.link.ask(EXEC, command=self._call.command)
         if self.runs_script:
             self._call.worker.process.running_scripts.note_answer(self.server, self._answer)
         return self._answer
@@ -88,13 +109,11 @@ class Batch:
 
     def results(self) -> Iterator[tuple[int, bytes]]:
         """Each part's id with its reply."""
-        found = [] if is_error(self.outcome) else elements(self.outcome)
-        replies = (found[at] if found else self.outcome for at in self._counted)
-        for part in self._parts:
-            yield id(part), part.reply([next(replies) for _ in part.steps])
+        assert self._multi is not None
+        return by_part(self.parts, self._multi.replies(self.outcome))
 
     def _begin(self) -> Future[bytes]:
-        return self.link.ask(_MULTI)
+        return self.link.ask(MULTI)
 
 
 class _SharedBatch(Batch):
@@ -106,21 +125,23 @@ class _SharedBatch(Batch):
     def release(self) -> None:
         pass
 
-    def queue(self) -> None:
-        super().queue()
-        self._queued.append(self.link.ask(pack("SELECT", self._call.client.lane.database(0))))
+    def queue(self, *closing: Step) -> None:
+        super().queue(*closing)
+        assert self._multi is not None
+        back = pack("SELECT", self._call.client.lane.database(0))
+        self._multi.answers.append(self.link.ask(back))
 
     def _begin(self) -> Future[bytes]:
         assert isinstance(self.link, Backend)
-        return self.link.ask(_MULTI, self._call.client.lane.database(0))
+        return self.link.ask(MULTI, self._call.client.lane.database(0))
 
 
 @asynccontextmanager
 async def open_batches(
-    call: Call, plans: Sequence[Plan], watching: dict[str, Link]
+    call: Call, plans: Sequence[Plan], watching: dict[str, Link], others: Iterable[str] = ()
 ) -> AsyncIterator[list[Batch]]:
-    """One for each server that has a part or is `watching`. It takes those links out."""
-    shares: dict[str, list[Part]] = {address: [] for address in watching}
+    """One for each server that has a part, is `watching` or in `others`. It takes those links."""
+    shares: dict[str, list[Part]] = {address: [] for address in (*watching, *others)}
     for part in (part for plan in plans for part in plan.parts):
         shares.setdefault(part.server, []).append(part)
     scripted = {p.server for plan in plans if plan.call.command.runs_script for p in plan.parts}
@@ -151,6 +172,23 @@ async def queue_all(batches: list[Batch]) -> None:
 async def execute_all(batches: list[Batch]) -> None:
     for answer in [batch.execute() for batch in batches]:
         await answer
+
+
+async def _require_all(answers: list[Future[bytes]]) -> None:
+    """They come in order, so waiting for the last saves wake-ups."""
+    await answers[-1]
+    try:
+        for answer in answers:
+            checked(await answer)
+    except ReplyError as error:
+        raise NotRun(str(error)) from None
+
+
+def by_part(parts: list[Part], replies: list[bytes]) -> Iterator[tuple[int, bytes]]:
+    """Each part's id with its reply, from the replies to their steps."""
+    rest = iter(replies)
+    for part in parts:
+        yield id(part), part.reply([next(rest) for _ in part.steps])
 
 
 def replies_to(plans: Sequence[Plan], batches: list[Batch]) -> list[bytes]:

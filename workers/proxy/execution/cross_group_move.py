@@ -18,18 +18,17 @@ from typing import NoReturn
 
 import msgspec
 
-from core.cluster.journal import FIND_JOURNAL
 from core.cluster.replica_wait import await_replicas
-from core.cluster.slots import key_slot
 from core.commands.command import Route
 from core.protocol.lua import in_database
 from core.protocol.resp import OK, Argument, ReplyError, text
 from workers.proxy.context import WorkerContext
 from workers.proxy.execution.call import Call
-from workers.proxy.execution.journal import PRELUDE, erase
+from workers.proxy.execution.journal import PRELUDE, erase, patience
 from workers.proxy.execution.plans import SCRATCH
+from workers.proxy.execution.recovery import Recovery
 from workers.proxy.routing.mover import replicas_of
-from workers.proxy.runtime.tasks import Task, all_of, any_of, sleep
+from workers.proxy.runtime.tasks import Task, any_of
 
 log = logging.getLogger(__name__)
 
@@ -68,18 +67,17 @@ return 1
 """
 _ABANDONED = f"""{PRELUDE}
 redis.call('select', 0)
-local found, has_work = {{}}, 0
+local found, ageless = {{}}, {{parcel = 1, mark = 1, commit = 1, ran = 1, output = 1}}
 for _, field in ipairs(redis.call('hkeys', journal)) do
   local kind, id = string.match(field, '^(%a+):(.*)')
-  if kind ~= 'mark' then has_work = 1 end
-  local value = kind ~= 'parcel' and kind ~= 'mark' and redis.call('hget', journal, field)
+  local value = not ageless[kind or ''] and redis.call('hget', journal, field)
   if kind == 'label' and age(value) > 200 then
     found[#found + 1] = {{id, age(value), value}}
   elseif value and kind ~= 'label' and age(value) > tonumber(ARGV[1]) then
     redis.call('hdel', journal, field)
   end
 end
-return {{has_work, found}}
+return found
 """
 _ADOPT = f"""{PRELUDE}
 redis.call('select', 0)
@@ -93,9 +91,8 @@ local record = redis.call('hget', journal, 'label:' .. ARGV[1])
 redis.call('hdel', journal, 'label:' .. ARGV[1], 'parcel:' .. ARGV[1])
 return record
 """
-_TYPES = {b"lmove": b"list", b"rpoplpush": b"list", b"smove": b"set", b"renamenx": b"none"}
-_ROUND_SECONDS = 1.0
-_RECHECK_SECONDS = 60.0  # in case the journal has changed and kept its size
+# What a destination must be, if it exists.
+TYPES = {b"lmove": b"list", b"rpoplpush": b"list", b"smove": b"set", b"renamenx": b"none"}
 _REPLICA_SECONDS = 0.05
 
 
@@ -110,22 +107,23 @@ def _read_record(stamped: bytes) -> MoveRecord:
     return msgspec.msgpack.decode(stamped.partition(b" ")[2], type=MoveRecord)
 
 
-def _patience(worker: WorkerContext) -> float:
-    """Seconds after which an owner that still lives counts as stalled."""
-    return 3 * worker.dialer.timeout
+def plain_move(call: Call) -> list[bytes]:
+    """A blocking move as the same move without the B and the timeout."""
+    name = call.command.name.encode()
+    if call.command.route is Route.BLOCK:
+        return [name[1:], *call.args[1:-1]]
+    return [name, *call.args[1:]]
 
 
 async def move_across(call: Call) -> bytes:
-    worker, name = call.worker, call.command.name.encode()
-    source, destination, *rest = call.args[1:]
-    if call.command.route is Route.BLOCK:  # as the same move without the B and the timeout
-        name, rest = name[1:], rest[:-1]
-    record = MoveRecord(worker.dialer.name, call.selected, [name, source, destination, *rest])
+    worker = call.worker
+    record = MoveRecord(worker.dialer.name, call.selected, plain_move(call))
+    name, source, destination, *rest = record.args
     (origin, database), (target, its_database) = call.place(source), call.place(destination)
     found = await worker.router.admin_backend(target).call(
         *in_database(its_database, "TYPE", destination)
     )
-    blocked = name in _TYPES and found not in (b"none", _TYPES[name])
+    blocked = name in TYPES and found not in (b"none", TYPES[name])
     move_id = os.urandom(8).hex().encode()
     limit = worker.settings.max_value_size if name.startswith(b"rename") else 2**53
     call.client.pipeline.wrote_to |= worker.router.bit(origin) | worker.router.bit(target)
@@ -137,7 +135,7 @@ async def move_across(call: Call) -> bytes:
         limit,
     ]
     command = [name, source, SCRATCH, *rest]
-    deadline = time.monotonic() + _patience(worker)
+    deadline = time.monotonic() + patience(worker)
     reply, *payload = await worker.router.admin_backend(origin).call(
         "EVAL", _TAKE, 0, *terms, SCRATCH, *command
     )
@@ -164,9 +162,9 @@ async def _deliver(
     receipts: dict[str, bytes] = {}
 
     async def store(receipt: bytes, name: bytes, key: bytes, *rest: bytes) -> bool:
-        slot = key_slot(key)
-        server = worker.router.slots[slot].master
-        database = worker.router.layout.database(slot, record.selected)
+        slot = worker.gate.claim([key], record.selected).slots[0]
+        server = slot.master
+        database = worker.router.layout.database(slot.number, record.selected)
         command: list[Argument] = [
             receipt,
             database,
@@ -219,29 +217,16 @@ async def _reach_replica(worker: WorkerContext, server: str) -> None:
 
 
 async def keep_recovering(worker: WorkerContext) -> NoReturn:
-    """One worker of each proxy looks for moves whose owner has died or stalled."""
-    idle_sizes: dict[str, int] = {}  # by master: of its journal when that held only the mark
-    worker.loop.every(_RECHECK_SECONDS, idle_sizes.clear)
-    while True:
-        await sleep(worker.loop, _ROUND_SECONDS)
-        if worker.process.is_first and worker.router.ready:
-            masters = worker.router.topology.masters
-            rounds = [Task(worker.loop, _recover(worker, each, idle_sizes)) for each in masters]
-            await all_of(worker.loop, rounds, worker.dialer.timeout)
+    await Recovery(worker, _recover_moves).run()
 
 
-async def _recover(worker: WorkerContext, address: str, idle_sizes: dict[str, int]) -> None:
-    """Reading the journal counts as a hit, so it is read only if its size says that it changed."""
-    server = worker.router.admin_backend(address)
-    size = await server.call(*in_database(0, *FIND_JOURNAL, "SAMPLES", 0))
-    if not size or size == idle_sizes.get(address):
-        return
-    patience = int(1000 * _patience(worker))
-    has_work, abandoned = await server.call("EVAL", _ABANDONED, 0, 4 * patience)
-    idle_sizes[address] = 0 if has_work else size
+async def _recover_moves(worker: WorkerContext, address: str) -> None:
+    """Finishes those whose owner has died or stalled."""
+    server, limit = worker.router.admin_backend(address), int(1000 * patience(worker))
+    abandoned = await server.call("EVAL", _ABANDONED, 0, 4 * limit)
     for move_id, age, stamped in abandoned:
         record = _read_record(stamped)
-        if age < patience and record.owner.encode() in await server.call("CLIENT", "LIST"):
+        if age < limit and record.owner.encode() in await server.call("CLIENT", "LIST"):
             continue
         record.owner, record.adopted = worker.dialer.name, True
         adopted = await server.call(

@@ -1,13 +1,15 @@
 """Short-lived records of work across groups, in one hidden hash in each master's database 0.
 
 A field is a kind, a colon and a name. Its value begins with the server's time when it was written,
-and a blank. The config server keeps its mark in the same hash.
+and a blank; every release drops a field that has grown old. A field that must stay for as long as
+it is needed begins with `KEPT` instead. The config server keeps its mark in the same hash.
 """
 
 from core.cluster.journal import JOURNAL
 from core.protocol.lua import in_database
 from workers.proxy.context import WorkerContext
 
+KEPT = b"9999999999999 "
 PRELUDE = f"""
 local journal = '{JOURNAL.decode()}'
 local clock = redis.call('time')
@@ -15,6 +17,18 @@ local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
 local function age(value) return now - tonumber(string.match(value, '^%d+')) end
 local function stamped(value) return string.format('%.0f ', now) .. value end
 """
+
+
+def patience(worker: WorkerContext) -> float:
+    """Seconds after which an owner that still lives counts as stalled."""
+    return 3 * worker.dialer.timeout
+
+
+async def read(worker: WorkerContext, address: str, field: bytes) -> bytes:
+    """What a field has after `KEPT`. Empty if there is none."""
+    server = worker.router.admin_backend(address)
+    value: bytes = await server.call(*in_database(0, "HGET", JOURNAL, field)) or b""
+    return value.removeprefix(KEPT)
 
 
 async def erase(worker: WorkerContext, address: str, *fields: bytes) -> None:

@@ -8,6 +8,7 @@ import pytest
 from tests.support import resp
 from tests.support.crowd import repeating
 from tests.support.idioms import transact, two_keys
+from tests.support.transactions import Wired, data_in
 from tests.support.waiting import wait_until
 
 ABORTED = b"*-1\r\n"
@@ -40,7 +41,7 @@ def test_rivals_that_watch_lose_no_update(cluster, distance):
     with repeating(*rivals):
         wait_until(lambda: min(outcomes.count(True), outcomes.count(False)) > 40, "they collide")
     assert proxy.value("MGET", *keys) == [b"%d" % sum(outcomes)] * 2
-    assert cluster.stored() == set(map(cluster.place, keys))
+    assert data_in(cluster) == set(map(cluster.place, keys))
 
 
 @pytest.mark.parametrize("changed", [0, 1, 2])
@@ -60,29 +61,6 @@ def test_an_expiry_in_another_group_counts_as_a_change(cluster, client):
     assert (transact(client, ("SET", first, 1)) == ABORTED) or not was_there
 
 
-class Wired:
-    """Two groups, each behind a wire, and two proxies: only `slow` goes through the wires."""
-
-    def __init__(self, lab):
-        self.cluster = cluster = lab.start_cluster()
-        self.wires = [lab.wire(server) for server in cluster.servers]
-        groups = cluster.settings["groups"]
-        for group, wire in zip(groups, self.wires, strict=True):
-            group["master"] = wire.address
-        self.slow = cluster.start_proxy(groups=groups).connect()
-        self.quick = cluster.start_proxy().connect()
-
-    def commit_up_to(self, group, *commands):
-        self.wires[group].hold_at(b"EXEC")
-        self.slow.send(["MULTI"], *commands, ["EXEC"])
-        self.slow.read_many(1 + len(commands))
-        self.wires[group].wait_until_holding()
-
-    def finish(self, group):
-        self.wires[group].release()
-        return self.slow.read()
-
-
 @pytest.fixture
 def wired(lab):
     return Wired(lab)
@@ -97,7 +75,7 @@ def test_a_write_that_slips_into_the_commit_is_reported(wired):
     assert wired.quick.value("MGET", first, second) == [b"1", b"11"]
 
 
-def test_a_share_that_fails_after_another_has_run_is_not_called_discarded(lab, wired):
+def test_a_share_that_fails_after_another_has_run_is_run_later(wired):
     first, second = wired.cluster.key_on_each()
     wired.slow.value("WATCH", first, second)
     wired.commit_up_to(1, ("INCR", first), ("INCR", second))
@@ -107,7 +85,9 @@ def test_a_share_that_fails_after_another_has_run_is_not_called_discarded(lab, w
     wait_until(lambda: wired.cluster.servers[1].calls("exec"), "its EXEC has failed")
     wired.cluster.servers[1].value("CONFIG", "SET", "maxmemory", 1)
     wired.wires[1].mend()
-    assert wired.slow.read().startswith(b"-ERR the transaction ran in part")
+    assert wired.slow.read().startswith(b"-ERR the transaction is committed")
+    wired.cluster.servers[1].value("CONFIG", "SET", "maxmemory", 0)
+    wait_until(lambda: wired.quick.value("MGET", first, second) == [b"1", b"11"], "it is whole")
 
 
 def test_a_slow_commit_keeps_its_locks(wired):
@@ -181,7 +161,7 @@ def test_of_two_that_write_what_the_other_watches_exactly_one_commits(cluster):
         for rival, key in zip(rivals, keys[::-1], strict=True):
             rival.send(["MULTI"], ("INCR", key), ["EXEC"])
         assert [rival.read_many(3)[-1] for rival in rivals].count(ABORTED) == 1
-    assert cluster.stored() <= set(map(cluster.place, keys))
+    assert data_in(cluster) <= set(map(cluster.place, keys))
 
 
 @pytest.mark.parametrize("fault", ["full", "dead"])
@@ -196,7 +176,7 @@ def test_a_group_that_cannot_queue_stops_all_of_it(lab, fault):
     assert resp.decode(transact(client, ("GET", good))) == [None]
 
 
-@pytest.mark.parametrize("command", ["RENAME k1 k3", "BLPOP k1 k3 0", "SCAN 0", "SUBSCRIBE news"])
+@pytest.mark.parametrize("command", ["EVAL return 2 k1 k3", "SCAN 0", "SUBSCRIBE news"])
 def test_what_cannot_be_queued_dooms_the_transaction(cluster, client, command):
     *_, refused, outcome = client.pipeline([["MULTI"], ("SET", "k1", 1), command.split(), ["EXEC"]])
     assert refused.startswith(b"-CROSSSLOT" if "k3" in command else b"-ERR Command not allowed")
