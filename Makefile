@@ -3,7 +3,7 @@ BIN := .venv/bin
 HOT_PATH := $(shell sed -n 's/^    "\(.*\.py\)",$$/\1/p' setup.py)
 
 .PHONY: build run test test-slow test-browser test-upgrade libraries lint docs clean
-.PHONY: bench bench-migration bench-upgrade bench-rollout loadtest fuzz drill
+.PHONY: bench bench-migration bench-upgrade bench-rollout bench-transactions loadtest fuzz drill
 
 build: .venv/built
 
@@ -53,6 +53,9 @@ bench-upgrade: build
 
 bench-rollout: build
 	$(BIN)/python -m loadtest.rollout $(ARGS)
+
+bench-transactions: build
+	$(BIN)/python -m loadtest.transactions $(ARGS)
 
 # These two have large dependencies, which only they install.
 .venv/has-%: .venv/built
