@@ -37,6 +37,7 @@ _FEEDS_A_QUEUE = {
     *("lpush", "rpush", "lpushx", "rpushx", "linsert", "xadd"),
     *("lmove", "rpoplpush", "blmove", "brpoplpush"),
 }
+_AT_ONCE = -1  # the turn of the shares before the first stage
 _TRIES = 5  # of a share whose WATCH keeps failing; then it is left to the recovery
 _UNKNOWN = "ERR the transaction may or may not have run, but it runs in all its groups or in none"
 _UNFINISHED = "ERR the transaction is committed, and a proxy will finish it; do not repeat it"
@@ -65,6 +66,7 @@ class Commit:
         self._later = _in_turn(plans[len(self._first) :])
         self._last_turn = {parts[0].server: turn for turn, parts in enumerate(self._later)}
         self._replies: dict[int, bytes] = {}  # by the id of a part
+        self._keeper = ""  # the server with the record
         self._trouble = ""  # what the client is told in place of the replies
 
     async def run(self) -> list[bytes]:
@@ -124,6 +126,7 @@ class Commit:
         """`writers` does not have the deciding share."""
         batches, own = {b.server: b for wave in waves for b in wave}, own_records(self._worker)
         places = {batch: at for at, batch in enumerate(writers, 1)}
+        self._keeper = deciding.server
         record = own.begin(self._shares(deciding, writers), await self._scripts())
         try:
             for batch in batches.values():
@@ -150,7 +153,7 @@ class Commit:
         except ReplyError as error:
             own.give_up(record.field)
             raise _because(_UNFINISHED, error) from None
-        own.complete(record)
+        own.complete(record, self._keeper)
 
     async def _decide(self, batch: Batch) -> None:
         await self._execute([batch])
@@ -168,7 +171,7 @@ class Commit:
                 self._collect(batch)
         for batch in (batch for batch in executed if batch in places):
             if is_null(checked(batch.outcome)):
-                await self._run_share(batch, batch.parts, record, places[batch], -1)
+                await self._run_share(batch, batch.parts, record, places[batch], _AT_ONCE)
                 self._note_overtaking(batch)
 
     async def _execute(self, wave: list[Batch]) -> list[Batch]:
@@ -176,7 +179,7 @@ class Commit:
         due, answers = [batch for batch in wave if not batch.outcome], []
         for batch in due:
             answers.append(batch.execute())
-            for frame in self._watching_on(batch, -1):
+            for frame in self._watching_on(batch, _AT_ONCE):
                 batch.link.ask(frame)
         for answer in answers:
             await answer
@@ -198,7 +201,9 @@ class Commit:
         for _ in range(_TRIES):
             try:
                 afterwards = self._watching_on(batch, turn)
-                replies = await run_share(self._worker, batch.link, record, at, afterwards)
+                replies = await run_share(
+                    self._worker, batch.link, record, self._keeper, at, afterwards
+                )
             except WatchFailed:
                 self._note_overtaking(batch)
                 continue

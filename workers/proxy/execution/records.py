@@ -98,20 +98,20 @@ class OwnRecords:
         """It was certainly not written."""
         self._idle.append((record.series, record.number + len(record.shares)))
 
-    def complete(self, record: Record) -> None:
+    def complete(self, record: Record, keeper: str) -> None:
         """Every share has run."""
         self.withdraw(record)
-        self.erase(record)
+        self.erase(record, keeper)
 
     def give_up(self, field: bytes) -> None:
         """Recovery need not wait for this worker."""
         self.given_up[field] = self.worker.loop.now + int(patience(self.worker) * SECOND)
 
-    def erase(self, record: Record) -> None:
+    def erase(self, record: Record, keeper: str) -> None:
         """Soon, and together with others: no client has to wait for it."""
         if not self._spent:
             self.worker.loop.later(_ERASE_SECONDS, self._erase_spent)
-        self._spent.setdefault(record.shares[0].server(self.worker), []).append(record.field)
+        self._spent.setdefault(keeper, []).append(record.field)
         for at, share in enumerate(record.shares):
             if share.inputs:
                 self._spent.setdefault(share.server(self.worker), []).append(record.output(at))
@@ -135,13 +135,18 @@ own_records = functools.cache(OwnRecords)
 
 
 async def run_share(
-    worker: WorkerContext, link: Link, record: Record, at: int, afterwards: Sequence[bytes] = ()
+    worker: WorkerContext,
+    link: Link,
+    record: Record,
+    keeper: str,
+    at: int,
+    afterwards: Sequence[bytes] = (),
 ) -> list[bytes] | None:
     """The replies to its steps, or None if it has run before. The link may be left watching.
 
-    The frames `afterwards` follow EXEC at once. WatchFailed means that it is worth another try.
+    `keeper` is the server with the record. The frames `afterwards` follow EXEC at once.
+    WatchFailed means that it is worth another try.
     """
-    share, keeper = record.shares[at], record.shares[0].server(worker)
     touch = pack("EVAL", _TOUCH, 0, record.fence)
     look = pack("HGET", JOURNAL, b"ran:" + record.series)
     answers = [*map(link.ask, (pack("SELECT", 0), touch, pack("WATCH", record.fence), look))]
@@ -153,7 +158,7 @@ async def run_share(
     if not await worker.router.admin_backend(keeper).call(*is_recorded):
         raise ReplyError(f"ERR {keeper} no longer has its record")
     closing = [Step(0, touch), record.receipt(at)]
-    if share.wipes and link.address == keeper:
+    if record.shares[at].wipes and link.address == keeper:
         closing.append(record.writing())
     multi = Multi(link, link.ask(MULTI), [*steps, *closing])
     answer = link.ask(EXEC)

@@ -121,29 +121,31 @@ class Recovery:
         try:
             if stored := await read(worker, address, field):
                 record = msgspec.msgpack.decode(stored, type=Record)
-                is_late = worker.loop.now - since > patience(worker) * SECOND
+                is_late = worker.loop.now - since > int(patience(worker) * SECOND)
                 if is_late or field in self._own.given_up or record.owner.encode() not in clients:
-                    await self._finish(record)
+                    await self._finish(record, address)
         except WatchFailed:
             pass  # another proxy is at it
         except (ReplyError, msgspec.DecodeError) as problem:
             if str(problem) != self._last_problem:
-                log.warning("an interrupted transaction cannot be finished yet: %s", problem)
+                log.warning(
+                    "cannot finish the transaction %s on %s yet: %s", text(field), address, problem
+                )
             self._last_problem = str(problem)
         finally:
             self._finishing.remove(field)
 
-    async def _finish(self, record: Record) -> None:
+    async def _finish(self, record: Record, keeper: str) -> None:
         worker = self._worker
         slots = [worker.router.slots[share.slot] for share in record.shares]
         async with worker.gate.passage(Claim((), slots, ())):
-            ran = [await self._run(record, at) for at in range(1, len(record.shares))]
+            ran = [await self._run(record, keeper, at) for at in range(1, len(record.shares))]
         if any(ran):
             log.warning("finished the interrupted transaction %s", text(record.field))
         self._own.given_up.pop(record.field, None)
-        self._own.erase(record)
+        self._own.erase(record, keeper)
 
-    async def _run(self, record: Record, at: int) -> bool:
+    async def _run(self, record: Record, keeper: str, at: int) -> bool:
         """False if the share needed no help."""
         worker = self._worker
         if not (address := record.shares[at].server(worker)):
@@ -152,7 +154,7 @@ class Recovery:
         try:
             for script in record.scripts:
                 checked(await link.ask(pack("SCRIPT", "LOAD", script)))
-            return await run_share(worker, link, record, at) is not None
+            return await run_share(worker, link, record, keeper, at) is not None
         finally:
             worker.links.give_back(link, pack("UNWATCH"))
 
@@ -161,7 +163,7 @@ class Recovery:
         worker = self._worker
         fields = (field for seen in self._seen.values() for field, _ in seen)
         needed = {_series(field) for field in fields if field.startswith(RECORD_PREFIX)}
-        old = worker.loop.now - 4 * patience(worker) * SECOND
+        old = worker.loop.now - int(4 * patience(worker) * SECOND)
         for address, seen in self._seen.items():
             words = [
                 word

@@ -162,7 +162,7 @@ async def _move(call: Call) -> Plan:
     steps = [_linked(database, _BLOCK), command, _linked(database, _GIVE_MOVED)]
     take = Stage(origin, steps, 1, {0: check, 2: check})
     orphan = msgspec.msgpack.encode(MoveRecord(_NOBODY, call.selected, words, adopted=True))
-    terms = (os.urandom(8).hex(), orphan, name, SCRATCH, destination, *rest)
+    terms = [os.urandom(8).hex().encode(), orphan, name, SCRATCH, destination, *rest]
     store = Stage(target, [_linked(its_database, _STORE_MOVED, *terms)], 0, {0: take})
     return Plan(call, [*filter(None, [check]), take, store], lambda replies: replies[-2])
 

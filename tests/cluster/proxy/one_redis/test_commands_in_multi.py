@@ -119,3 +119,13 @@ def test_what_may_not_change_groups_stops_all_of_it(cluster, setting):
     assert replies[-1].startswith(b"-EXECABORT")
     assert b"CROSSSLOT" in b"".join(replies)
     assert cluster.stored() == {cluster.place(a)}
+
+
+def test_an_msetnx_that_is_overtaken_says_so(lab):
+    wired = Wired(lab)
+    keys, addresses = wired.cluster.key_on_each(), [wire.address for wire in wired.wires]
+    first = addresses.index(min(addresses))
+    wired.commit_up_to(first, ("MSETNX", keys[0], 1, keys[1], 1), pattern=b"(?s)is_free.*EXEC")
+    wired.quick.value("SET", keys[1 - first], 2)
+    assert wired.finish(first).startswith(b"*1\r\n-ERR MSETNX set only some keys")
+    assert wired.quick.value("MGET", keys[first], keys[1 - first]) == [b"1", b"2"]

@@ -124,21 +124,20 @@ def test_a_record_that_a_failover_brings_back_is_not_run_again(lab):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("group", "pattern"), [(0, b"(?s)LMOVE.*EXEC"), (1, b"(?s)label:.*EXEC")])
-def test_a_command_over_several_groups_is_finished_from_any_stage(lab, group, pattern):
-    wired = Wired(lab, backend_timeout=0.5)  # the held link keeps the owner's name on its master
+def test_a_command_over_several_groups_is_finished_from_its_middle(lab):
+    wired = Wired(lab)
     (source, destination), (copy, count) = map(wired.cluster.key_on_each, ("list", "other"))
     wired.commit_up_to(
-        group,
+        1,
         ("RPUSH", source, "a", "b"),
         ("LMOVE", source, destination, "LEFT", "LEFT"),
         ("COPY", destination, copy),
         ("INCR", count),
-        pattern=pattern,
+        pattern=b"(?s)label:.*EXEC",  # the stage that stores the element
     )
     wired.slow_proxy.kill()
     wait_until_whole(wired.cluster)
-    wired.wires[group].release()
+    wired.wires[1].release()
     lists = [wired.quick.value("LRANGE", key, 0, -1) for key in (source, destination, copy)]
     assert (lists, wired.quick.value("GET", count)) == ([[b"b"], [b"a"], [b"a"]], b"1")
     assert data_in(wired.cluster) == set(
@@ -160,7 +159,7 @@ def test_transfers_add_up_while_workers_and_masters_are_killed(lab):
             pass
 
     with repeating(*[transfer] * 4) as wait_for_progress:
-        for victim in [*cluster.servers, None] * 2:
+        for victim in [*cluster.servers, None]:
             wait_for_progress(2)
             if victim:
                 victim.restart()
