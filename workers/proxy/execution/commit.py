@@ -77,10 +77,11 @@ class Commit:
         async with open_batches(self._call, self._first, self._links, self._last_turn) as batches:
             if len(batches) == 1:
                 return await self._run_within_group(batches[0])
-            try:
-                await self._run_across_groups(batches)
-            finally:
-                replies = self._conclude()
+            async with AsyncExitStack() as locks:
+                try:
+                    await self._run_across_groups(batches, locks)
+                finally:
+                    replies = self._conclude()
         if self._trouble:
             raise ReplyError(self._trouble)
         return replies
@@ -90,20 +91,19 @@ class Commit:
             fail_watch_if_locked(batch.link, self._watched[batch.server])
         return await batch.run_alone(self._plans)
 
-    async def _run_across_groups(self, batches: list[Batch]) -> None:
+    async def _run_across_groups(self, batches: list[Batch], locks: AsyncExitStack) -> None:
         waves = self._waves(batches)
         order = [batch for wave in waves for batch in wave]
         writing = {
             p.server for plan in self._first if plan.call.command.is_write for p in plan.parts
         }
         writers = [batch for batch in order if batch.server in writing]
-        async with AsyncExitStack() as stack:
-            deciding = await self._prepare_watches(order, stack)
-            if self._later or len(writers) > 1:
-                deciding = deciding or (writers or order)[0]
-                await self._run_recorded(deciding, [b for b in writers if b is not deciding], waves)
-            else:
-                await self._run_unrecorded(deciding, writers, waves)
+        deciding = await self._prepare_watches(order, locks)
+        if self._later or len(writers) > 1:
+            deciding = deciding or (writers or order)[0]
+            await self._run_recorded(deciding, [b for b in writers if b is not deciding], waves)
+        else:
+            await self._run_unrecorded(deciding, writers, waves)
 
     async def _run_unrecorded(
         self, deciding: Batch | None, writers: list[Batch], waves: list[list[Batch]]
