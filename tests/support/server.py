@@ -9,6 +9,7 @@ from tests.support.service import Service
 from tests.support.tools import server_binary
 
 JOURNAL = b"__redisproxy__:journal:1"
+_BOOKKEEPING = (b"mark:", b"commit:", b"ran:", b"output:")  # fields that outlast a reply
 _DEFAULTS = {"bind": HOST, "databases": 1024, "save": "", "enable_debug_command": "local"}
 
 
@@ -50,14 +51,14 @@ class Server(Service):
         return int(stats.split(",")[0].removeprefix("calls="))
 
     def stored(self):
-        """Every (database, key) that it holds, but for the one that has only its mark."""
+        """Every (database, key) that it holds, but for the one that has only bookkeeping."""
         with self.connect() as client:
             databases = [int(name.removeprefix("db")) for name in client.info("keyspace")]
             listings = client.pipeline(
                 command for number in databases for command in (("SELECT", number), ("KEYS", "*"))
             )
             _, fields = client.pipeline([("SELECT", 0), ("HKEYS", JOURNAL)])
-        has_journal = not all(field.startswith(b"mark:") for field in resp.decode(fields))
+        has_journal = not all(field.startswith(_BOOKKEEPING) for field in resp.decode(fields))
         return {
             (number, key)
             for number, listing in zip(databases, listings[1::2], strict=True)

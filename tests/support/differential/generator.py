@@ -38,7 +38,7 @@ class Generator:
             commands += [self.command(catalogue.WATCH), self.command(catalogue.TOUCH_WATCHED)]
         commands.append(self.command(catalogue.MULTI))
         forms = self._random.choices(self._forms, k=self._random.randint(0, 6))
-        queued = [self.command(form, is_queued=True) for form in forms if form.may_queue]
+        queued = [self.command(form) for form in forms if form.may_queue]
         commands += [Command(command.words, exact) for command in queued]
         if self._chance(0.1):
             commands.append(self.command(catalogue.NOT_QUEUED))
@@ -48,11 +48,11 @@ class Generator:
     def one_of(self, forms):
         return self.command(self._random.choice(forms))
 
-    def command(self, form=None, is_queued=False):
+    def command(self, form=None):
         """Its keys are in one slot, in one group, or anywhere."""
         form, group = form or self._random.choice(self._forms), self._random.choice(GROUPS)
         tag = self._random.choice(group)
-        anywhere = TAGS if form.may_spread and not is_queued else group
+        anywhere = TAGS if form.may_spread else group
         tags = self._random.choice(([tag], group, anywhere, anywhere))
         words = [
             self._word(token, self._random.choice(tags))

@@ -1,6 +1,7 @@
 """Switches all proxies from one mirror mode to another, in one rollout of every slot."""
 
 import asyncio
+import contextlib
 
 from msgspec.structs import replace
 
@@ -10,6 +11,7 @@ from core.messages.topics import Topic
 from core.protocol.resp import ReplyError, parse_keyspace
 from workers.control.cluster.context import Cluster
 from workers.control.cluster.rollout import Say
+from workers.control.cluster.whole_transactions import await_whole
 from workers.control.data.mirror_guard import needs_force, quick_count, why_not_swap
 from workers.control.data.second_side import (
     after_switch,
@@ -72,6 +74,11 @@ async def switch(cluster: Cluster, wanted: Mirror | None, force: bool, who: str,
         ).noting(who, "mirror", f"forced: {text}" if overruled else text)
 
     overruled, are_empty = await objection(), False
+    if wanted and wanted.answers and not (present and present.answers):
+        # Proxies finish transactions only on the side that answers. A master that is down must not
+        # bar the way back.
+        with contextlib.suppress(ReplyError):
+            await await_whole(cluster)
     holding = cluster.rollout.holding(range(SLOT_COUNT), say, switching_to=address)
     async with cluster.moving_keys, holding as commit:
         # An empty side has nothing to hide, but only the hold keeps it empty.

@@ -1,6 +1,7 @@
 """Publishes the `groups` of the settings file when its `groups_ver` has changed."""
 
 import logging
+from functools import partial
 
 from msgspec.structs import replace
 
@@ -12,6 +13,7 @@ from core.settings.schema import ConfigServerSettings
 from workers.control.cluster.context import Cluster
 from workers.control.cluster.identity import inspect, require_databases
 from workers.control.cluster.unsteered import require_steered
+from workers.control.cluster.whole_transactions import holding_whole
 from workers.control.errors import Refused
 from workers.control.migration.preflight import check_transfers
 from workers.control.servers.keyscan import any_key
@@ -64,7 +66,8 @@ async def _publish(cluster: Cluster, settings: ConfigServerSettings) -> None:
         ).noting(_WHO, "groups", f"published groups_ver {settings.groups_ver}")
 
     held = {slot for switch in switches for slot in switch.slots}
-    async with cluster.rollout.holding(held, log.info) as commit:
+    holding = partial(holding_whole, cluster) if held else cluster.rollout.holding
+    async with holding(held, log.info) as commit:
         await _check_switches(cluster, switches, settings)  # a key may have been written since
         await commit(published)
 

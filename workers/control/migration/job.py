@@ -16,6 +16,7 @@ from core.cluster.transfers import Transfer, transfers, under_way
 from core.protocol.resp import ReplyError
 from workers.control.cluster.context import Cluster
 from workers.control.cluster.progress import Progress
+from workers.control.cluster.whole_transactions import holding_whole
 from workers.control.condition import Condition
 from workers.control.errors import Refused
 from workers.control.migration import repinning
@@ -177,7 +178,7 @@ class Migration:
         cluster = self._cluster
         await check_vacant(cluster, transfer)
         await self._until_ready([transfer])
-        async with cluster.rollout.holding(transfer.slots, self.progress.say) as commit:
+        async with holding_whole(cluster, transfer.slots, self.progress.say) as commit:
             await copy_functions(cluster, transfer)  # no FUNCTION LOAD runs while slots are held
             await commit(opened)
         self.progress.problem = ""
@@ -188,13 +189,13 @@ class Migration:
     async def _turn_around(self, transfer: Transfer, sweep: Sweep) -> None:
         cluster = self._cluster
         await sweep.drop_doubles()
-        async with cluster.rollout.holding(transfer.slots, self.progress.say) as commit:
+        async with holding_whole(cluster, transfer.slots, self.progress.say) as commit:
             await sweep.settle()
             await commit(_routing(transfer.slots, transfer.source, transfer.target))
         self.progress.say("Setslot Success! Migrate back...")
 
     async def _close(self, transfer: Transfer) -> None:
-        async with self._cluster.rollout.holding(transfer.slots, log.debug) as commit:
+        async with holding_whole(self._cluster, transfer.slots, log.debug) as commit:
             await commit(_routing(transfer.slots, transfer.target, ""))
         self.progress.problem = ""
 

@@ -20,6 +20,7 @@ from core.messages.topics import Topic
 from workers.control.cluster.context import Cluster
 from workers.control.cluster.identity import inspect, require_databases
 from workers.control.cluster.progress import Progress
+from workers.control.cluster.whole_transactions import holding_whole
 from workers.control.errors import Refused
 from workers.control.migration.preflight import (
     check_copying,
@@ -76,7 +77,7 @@ async def check_way_back(cluster: Cluster, pins: Pins) -> None:
 
 async def begin(cluster: Cluster, job: Job, progress: Progress) -> None:
     assert job.pins is not None
-    async with cluster.rollout.holding(_EVERY_SLOT, progress.say) as commit:
+    async with holding_whole(cluster, _EVERY_SLOT, progress.say) as commit:
         await _require_all_know_pins(cluster)
         await commit(_pinning(job, job.pins, cluster.state.topology.pins))
     progress.problem, progress.is_new = "", False
@@ -92,7 +93,7 @@ async def go_on(cluster: Cluster, job: Job, progress: Progress) -> None:
     for way in ways:
         with Sweep(cluster, way, progress) as sweep:
             await (sweep.run() if is_ahead else sweep.drop_doubles())
-    async with cluster.rollout.holding(_EVERY_SLOT, log.debug) as commit:
+    async with holding_whole(cluster, _EVERY_SLOT, log.debug) as commit:
         if cluster.state.topology.ranges != topology.ranges:
             raise Replan  # a new master may have keys that the sweep did not see
         for way in () if is_ahead else ways:

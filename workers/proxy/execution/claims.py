@@ -60,10 +60,14 @@ def cure(call: Call, keys: Sequence[bytes]) -> str:
     return f"say `{pin.line}` at the console, or {by_tag}" if pin else by_tag
 
 
-def cross_groups(call: Call, keys: Sequence[bytes] = ()) -> None:
-    """The command is about to run without being atomic."""
+def require_splitting(call: Call, keys: Sequence[bytes] = ()) -> None:
     if call.worker.settings.cross_group == "refuse":
         raise crossslot(call, "cross_group is set to refuse", keys)
+
+
+def cross_groups(call: Call, keys: Sequence[bytes] = ()) -> None:
+    """The command is about to run without being atomic."""
+    require_splitting(call, keys)
     call.worker.count(Counter.CROSS_GROUP)
     if call.worker.process.adviser.may_look(Kind.PIN):
         _suggested_pin(call, keys or call.key_names())

@@ -1,0 +1,29 @@
+"""Keys change groups only while no transaction is half done, since its record does not move."""
+
+import contextlib
+from collections.abc import AsyncIterator, Iterable
+
+from core.cluster.open_transactions import await_open_transactions
+from workers.control.cluster.context import Cluster
+from workers.control.cluster.rollout import Commit, Say
+
+_RECOVERY_SECONDS = 4.0  # for a proxy to finish an interrupted transaction
+_ERASURE_SECONDS = 0.5  # for workers to erase the records of whole ones
+
+
+async def await_whole(cluster: Cluster, seconds: float = _RECOVERY_SECONDS) -> None:
+    with contextlib.ExitStack() as stack:
+        masters = {
+            address: stack.enter_context(cluster.connect(address)).call
+            for address in cluster.state.topology.masters
+        }
+        await await_open_transactions(masters, seconds)
+
+
+@contextlib.asynccontextmanager
+async def holding_whole(cluster: Cluster, slots: Iterable[int], say: Say) -> AsyncIterator[Commit]:
+    """Like `Rollout.holding`. It waits beforehand too, as no proxy recovers a held slot."""
+    await await_whole(cluster)
+    async with cluster.rollout.holding(slots, say) as commit:
+        await await_whole(cluster, _ERASURE_SECONDS)
+        yield commit
