@@ -4,13 +4,15 @@ import re
 from typing import NamedTuple
 
 _TOKEN = re.compile(
-    rb"""(?P<comment>--\[(?P<c>=*)\[.*?(?:\](?P=c)\]|\Z)|--[^\n]*)
+    rb"""(?P<comment>--\[(?P<c>=*)\[.*?(?:\](?P=c)\]|\Z)|--[^\r\n]*)
     |\[(?P<s>=*)\[.*?(?:\](?P=s)\]|\Z)
     |"(?:\\.|[^"\\\n])*"?|'(?:\\.|[^'\\\n])*'?
     |\w+|\.\.\.?|[=~<>]=|\S""",
     re.S | re.X,
 )
 _LIBRARIES = (b"redis", b"server")
+_OPENING, _CLOSING = (b"(", b"[", b"{"), (b")", b"]", b"}")
+_READERS = ([b"unpack", b"("], [b"ipairs", b"("], [b"pairs", b"("])
 _CALLS = (b"call", b"pcall")
 
 Expression = list[bytes]  # its tokens
@@ -43,10 +45,12 @@ def read_lua(body: bytes) -> LuaText:
     tokens = [match[0] for match in matches]
     closers = _closers(tokens)
     calls, rebinds, hides_calls = [], False, False
+    depth = 0
     for at, token in enumerate(tokens):
-        if token in (b"KEYS", b"ARGV") and at + 1 in closers:
-            after = closers[at + 1] + 1
-            hides_calls |= tokens[after : after + 1] == [b"="]
+        depth += (token in _OPENING) - (token in _CLOSING)
+        hides_calls |= token == b"_G"
+        if token in (b"KEYS", b"ARGV"):
+            hides_calls |= not _only_reads(tokens, at, closers, depth)
         if token not in _LIBRARIES:
             continue
         dot, name, opening = [*tokens[at + 1 : at + 4], b"", b"", b""][:3]
@@ -66,13 +70,21 @@ def read_lua(body: bytes) -> LuaText:
     return LuaText(calls, {string for string in strings if string}, rebinds, rebinds or hides_calls)
 
 
+def _only_reads(tokens: list[bytes], at: int, closers: dict[int, int], depth: int) -> bool:
+    """Whether this use of KEYS or ARGV surely leaves it as the client sent it."""
+    if tokens[at + 1 : at + 2] == [b"["] and at + 1 in closers:
+        after = b"".join(tokens[closers[at + 1] + 1 : closers[at + 1] + 2])
+        return after != b"=" and (after != b"," or depth > 0)  # `a, b = ...` assigns too
+    return tokens[at - 1 : at] == [b"#"] or tokens[max(at - 2, 0) : at] in _READERS
+
+
 def _closers(tokens: list[bytes]) -> dict[int, int]:
     """For each opening bracket, the place of the one that closes it."""
     closers, opened = {}, []
     for at, token in enumerate(tokens):
-        if token in (b"(", b"[", b"{"):
+        if token in _OPENING:
             opened.append(at)
-        elif token in (b")", b"]", b"}") and opened:
+        elif token in _CLOSING and opened:
             closers[opened.pop()] = at
     return closers
 

@@ -1,6 +1,6 @@
 -- This goes on a script's first line, so that its line numbers stay. Comments must have a line to
 -- themselves. KINDS stands for how each command that the script names takes its keys.
-local __check, __stray
+local __check, __stray, __refused
 local __redis, __server = redis, rawget(_G, 'server')
 do
   local kinds, keys, tags, prefixes, flags = KINDS, {}, {}, {}, {}
@@ -19,7 +19,10 @@ do
     what = string.gsub(string.sub(what, 1, 257), '.', function(c)
       return string.format('%02x', string.byte(c))
     end)
-    if is_fatal then error('MARKER' .. what .. '.', 0) end
+    if is_fatal then
+      __refused = 'MARKER' .. what .. '.'
+      error(__refused, 0)
+    end
     __stray = __stray or what
   end
 
@@ -31,7 +34,7 @@ do
 
   local function verify(key)
     if type(key) == 'number' then key = tostring(key) end
-    if type(key) ~= 'string' or keys[key] then return end
+    if type(key) ~= 'string' or keys[key] or flags.whole then return end
     local tag = string.match(key, '^[^{]*{([^}]*)}')
     if tag and tags[tag] or not tag and is_pinned(key) then
       keys[key] = true
@@ -49,21 +52,47 @@ do
     return found
   end
 
+  local function verify_database(command, number)
+    if not (flags.select or flags[tostring(number)]) then stray('c' .. command, flags.refuse) end
+  end
+
+  local function verify_options(command, words)
+    local at = command == 'copy' and 3 or 2
+    while at < #words do
+      local option, value = string.lower(tostring(words[at])), tostring(words[at + 1])
+      if option == 'db' then
+        verify_database(command, value)
+      elseif option == 'store' then
+        verify(value)
+      elseif option == 'by' or option == 'get' then
+        verify(string.match(value, '^[^*]*%*'))
+      else
+        at = at - 1
+      end
+      at = at + 2
+    end
+  end
+
   __check = function(...)
-    local name, key = ...
+    local name, key, second = ...
     local command = type(name) == 'string' and string.lower(name)
     local kind = kinds[command]
     if kind == 'first' then
       verify(key)
     elseif kind == 'every' then
       for _, each in ipairs({select(2, ...)}) do verify(each) end
-    elseif kind == 'keyspace' then
+    elseif kind == 'sort' or kind == 'database' then
+      verify(key)
+      if command == 'move' then verify_database(command, second) end
+      if command == 'copy' then verify(second) end
+      verify_options(command, {select(2, ...)})
+    elseif kind == 'keyspace' and not flags.whole then
       local pattern = pattern_of(command, {select(2, ...)})
       if not (type(pattern) == 'string' and is_pinned(string.match(pattern, '^[^*?[\\]*'))) then
         stray('c' .. command, flags.refuse or #prefixes > 0)
       end
     elseif command == 'select' then
-      if not flags.select then stray('cselect', flags.refuse) end
+      verify_database(command, key)
     elseif command and not kind then
       for _, each in ipairs(__redis.pcall('command', 'getkeys', ...)) do verify(each) end
     end
@@ -76,3 +105,4 @@ local redis = setmetatable({
   pcall = function(...) return __redis.pcall(__check(...)) end,
 }, {__index = __redis})
 local server = __server and redis
+local _G = setmetatable({redis = redis, server = server}, {__index = _G})

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from core.cluster.slots import RESERVED_PREFIX
-from core.commands.command import Command, Route
+from core.commands.command import Command, How, Route
 from core.commands.lua_text import LuaText
 from core.commands.table import CommandTable
 
@@ -20,7 +20,8 @@ _LINES = Path(__file__).with_name("script_guard.lua").read_bytes().splitlines()
 _GUARD = b" ".join(line.strip() for line in _LINES if not line.strip().startswith(b"--"))
 _OPENING = b" local __reply = (function(...) "
 _CLOSING = (
-    b"\nend)(...) if __stray then return {'%b' .. __stray, __reply} end return __reply" % _MARKER
+    b"\nend)(...) if __refused then error(__refused, 0) end"  # the script may have caught it
+    b" if __stray then return {'%b' .. __stray, __reply} end return __reply" % _MARKER
 )
 _REFUSED = re.compile(re.escape(_MARKER) + rb"((?:[0-9a-f]{2})+)\.")
 _REPORTED = re.compile(rb"\*[12]\r\n\$\d+\r\n%b((?:[0-9a-f]{2})+)\r\n" % re.escape(_MARKER))
@@ -35,7 +36,7 @@ class Stray(NamedTuple):
     """What a script used although it may not be where the script runs."""
 
     name: bytes
-    is_command: bool  # on the whole keyspace, or SELECT; else a key
+    is_command: bool  # on the whole keyspace, or on another database; else a key
 
 
 def is_on_whole_keyspace(command: Command) -> bool:
@@ -61,7 +62,10 @@ def guard(body: bytes, text: LuaText, table: CommandTable) -> Guarded:
 def terms(
     keys: Iterable[bytes], tags: Iterable[bytes], prefixes: Iterable[bytes], flags: Iterable[bytes]
 ) -> list[bytes]:
-    """The flag `refuse` makes a stray key an error, and `select` lets it change the database."""
+    """The flag `refuse` makes a stray key an error, and with `whole` the database is all here.
+
+    A number as a flag is a database that the script may name, and `select` stands for all of them.
+    """
     kinds = ((b"k", keys), (b"t", tags), (b"p", prefixes), (b"f", flags))
     words = [kind + value for kind, values in kinds for value in values]
     return [*words, b"%d" % len(words)]
@@ -92,7 +96,11 @@ def _kinds(text: LuaText, table: CommandTable) -> bytes:
     """For any other command the guard asks the server, which costs as much as the call itself."""
     named = filter(None, (table.named(string) for string in text.strings if len(string) < 32))
     kinds = {command.name: kind for command in named if (kind := _kind(command))}
-    kinds |= {command.name: "keyspace" for command in table if is_on_whole_keyspace(command)}
+    for command in table:  # these are never left to the server
+        if is_on_whole_keyspace(command):
+            kinds[command.name] = "keyspace"
+        elif command.how in (How.SORT, How.DATABASE):
+            kinds[command.name] = command.how
     return b"{%b}" % ",".join(f"['{n}']='{kind}'" for n, kind in sorted(kinds.items())).encode()
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from core.cluster.placement import Placement
 from core.cluster.slots import hash_tag
-from core.commands.command import Command, Route
+from core.commands.command import Command, How, Route
 from core.commands.lua_text import Expression, literal, read_lua
 from core.commands.script_guard import Guarded, guard, is_on_whole_keyspace
 from core.commands.table import CommandTable
@@ -95,6 +95,8 @@ def _read_call(use: ScriptUse, command: Command, arguments: list[Expression]) ->
     elif not _is_declared(first):
         use.computes_keys = True
         use.builds_untagged |= b".." in first and not any(b"{" in token for token in first)
+        return False
+    if command.how in (How.SORT, How.DATABASE):  # patterns, or another database
         return False
     return command.keys == "1" or all(map(_is_declared, rest))
 

@@ -151,6 +151,8 @@ def test_second_writes_follow_a_pin_through_its_changes(lab):
             checker.wait_for_progress()
             cluster.ctl("migrate", slot_of("app"), slot_of("app"), target.address)
         assert (checker.audit(), checker.errors) == ([], [])
+    script = "return redis.call('set', KEYS[1] .. 'count', #redis.call('keys', 'app:*'))"
+    assert cluster.proxy.value("EVAL", script, 1, "app:") == b"OK"
     assert cluster.ctl("compare value")["differ"] == 0
 
 

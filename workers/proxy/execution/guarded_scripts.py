@@ -17,18 +17,13 @@ def is_by_sha(call: Call) -> bool:
     return call.command.name.startswith("evalsha")
 
 
-def is_exempt(call: Call) -> bool:
-    """Whether every key of the client's database is where its script runs."""
-    return is_one_place(call) or call.placement.database_pin is not None
-
-
 def refuses_unknown(call: Call) -> bool:
     """A script whose text no proxy remembers cannot be guarded. Libraries then send it again."""
-    return call.worker.settings.undeclared_keys == "refuse" and not is_exempt(call)
+    return call.worker.settings.undeclared_keys == "refuse" and not is_one_place(call)
 
 
 def guard_of(call: Call) -> Guarded | None:
-    return None if call.script is None or is_exempt(call) else call.script.guarded
+    return None if call.script is None or is_one_place(call) else call.script.guarded
 
 
 def frame_to_send(call: Call) -> bytes:
@@ -74,6 +69,8 @@ def _terms(call: Call) -> list[bytes]:
     keys = {*call.hidden_keys, *(tag for tag in tags if not placement.pin_of(tag))}
     topology = call.worker.router.topology
     flags = {
+        b"whole": placement.database_pin is not None,
+        b"%d" % call.selected: topology.layout.has_client_databases,
         b"refuse": call.worker.settings.undeclared_keys == "refuse",
         b"select": topology.layout.has_client_databases
         and all(pin.database is None for pin in topology.pins),
@@ -83,7 +80,10 @@ def _terms(call: Call) -> list[bytes]:
 
 def _describe(call: Call, stray: Stray) -> str:
     if stray.is_command:
-        return f"calls {shown(stray.name).upper()}, which would reach only a part of the keys"
+        return (
+            f"calls {shown(stray.name).upper()}, which would reach only a part of the keys, or put"
+            " them where no client looks"
+        )
     return (
         f'uses the key "{shown(stray.name, 64)}" without declaring it, and that key may belong'
         f" elsewhere; pass it in KEYS, or {cure(call, [*call.key_names(), stray.name])}"

@@ -19,6 +19,13 @@ STRAYING = [
     "return redis.call('del', KEYS[1], ARGV[1])",
     "KEYS[1] = ARGV[1] return redis.call('incr', KEYS[1])",
     "#!lua\nlocal k = ARGV[1] return redis.call('incr', k)",
+    "table.insert(KEYS, ARGV[1]) return redis.call('strlen', KEYS[2])",
+    "local function get(KEYS) return redis.call('get', KEYS[1]) end return get({ARGV[1]})",
+    "local n KEYS[1], n = ARGV[1], 1 return redis.call('get', KEYS[1])",
+    "local k = ARGV[1] return _G.redis.call('get', k)",
+    "local k = ARGV[1] -- comment\rreturn redis.call('get', k)",
+    "local k = ARGV[1] pcall(function() redis.call('get', k) end) return 1",
+    "return redis.call('sort_ro', KEYS[1], 'limit', 0, 1, 'get', 'dramatiq:w*')",
 ]
 # Each hides its keys from the text, so that it gets the guard.
 SOUND = [
@@ -52,7 +59,22 @@ def test_a_new_cluster_refuses_a_key_that_no_client_would_find(cluster):
     for command in ("'select', 3", "'keys', '*'", "'dbsize'")[cluster.layout == "flat" :]:
         script = f"local call = redis.call return call({command})"
         assert b"only a part of the keys" in client.call("EVAL", script, 1, "k")
+    shifting = "local value = table.remove(ARGV, 1) return redis.call('set', ARGV[1], value)"
+    assert client.call("EVAL", shifting, 0, "value", "key").startswith(b"-CROSSSLOT")
     assert cluster.stored() == set()
+
+
+@both_layouts
+def test_a_script_cannot_put_a_key_into_a_database_that_has_it_elsewhere(cluster):
+    pins = [{"name": "whole", "db": 3}] * (cluster.layout == "flat")
+    client = cluster.start_proxy(undeclared_keys="refuse", pins=pins).connect()
+    for selected, other in ((0, 3), (3, 0)):
+        client.pipeline([("SELECT", selected), ("SET", "k", "v")])
+        for call in ("'move', KEYS[1], %d", "'copy', KEYS[1], KEYS[1], 'db', %d", "'select', %d"):
+            reply = client.call("EVAL", f"return redis.call({call % other})", 1, "k")
+            assert reply.startswith(b"-ERR the script calls"), call
+        assert client.value("GET", "k") == b"v"
+    assert client.value("EVAL", "return redis.call('copy', KEYS[1], KEYS[2])", 2, "k", "{k}2") == 1
 
 
 @both_layouts
@@ -61,6 +83,7 @@ def test_within_a_pin_the_same_scripts_run(cluster):
         undeclared_keys="refuse", pins=["dramatiq", "redis-lock"]
     ).connect()
     for script in STRAYING:
+        client.value("DEL", "dramatiq")
         client.value("EVAL", script, 1, "dramatiq", "dramatiq:other")
     assert client.value("LLEN", "dramatiq:default") == 1
     assert client.value("GET", "dramatiq:other") == b"2"
