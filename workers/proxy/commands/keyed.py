@@ -3,7 +3,7 @@
 from core.commands.command import How, Route
 from core.commands.script_guard import may_report
 from core.commands.table import wrong_arity
-from core.protocol.resp import decode, is_error, pack
+from core.protocol.resp import decode, error, is_error, pack
 from workers.proxy.clients.split import MAX_SPLIT_WORDS
 from workers.proxy.execution.across import run_across
 from workers.proxy.execution.batches import run_plan
@@ -21,14 +21,18 @@ def forward(call: Call) -> Outcome:
     claim, client = claim_for(call), call.client
     slot = claim.slots[0]
     is_one_slot = len(claim.selected) == 1 and all(other is slot for other in claim.slots)
-    # While a request waits at the gate, a change of pins may part its keys.
-    must_wait = not call.worker.gate.is_open_to(client, claim)
+    # While a request waits at the gate, a change of pins may part its keys, which only a task can
+    # follow. No pin changes during a migration, and there requests gain by waiting together.
+    must_wait = not (slot.source or call.worker.gate.is_open_to(client, claim))
     may_part = must_wait and (len(claim.slots) > 1 or call.command.runs_script)
     if client.task_request is not None or not is_one_slot or may_part:
         return run_on_keys(call)
     request = client.pipeline.add(call.command, call.frame)
 
     def send() -> None:
+        if any(other is not claim.slots[0] for other in claim.slots):
+            request.fail(error("TRYAGAIN a pin changed while the request waited"))
+            return
         if call.command.runs_script:
             _prepare_script(call, request, claim.slots[0].master)
         client.forward(request, claim.slots[0])

@@ -6,7 +6,7 @@ import pytest
 
 from core.protocol.resp import parse_info
 from workers.control.errors import Refused
-from workers.control.migration.preflight import _check_memory
+from workers.control.migration.preflight import check_memory
 from workers.control.servers.connection import Servers
 from workers.control.servers.sameness import hold_the_same
 
@@ -31,6 +31,6 @@ def test_equal_copies_are_compared_only_if_they_are_small(lab, keys, size, is_sh
 def test_a_target_without_maxmemory_is_limited_by_its_machine(lab):
     server = lab.server().start()
     info = parse_info(server.value("INFO", "memory"))
-    _check_memory(server.address, info, 2**20)
+    check_memory(server.address, info, 2**20)
     with pytest.raises(Refused, match="too little memory"):
-        _check_memory(server.address, info, int(info["total_system_memory"]))
+        check_memory(server.address, info, int(info["total_system_memory"]))
