@@ -34,6 +34,18 @@ def test_it_prints_where_the_dashboard_is(up):
     assert 'id="slot-map"' in fetch(re.search("http://(.*)/", cluster.output)[1], "/")
 
 
+def test_a_new_folder_has_real_databases_and_the_known_pins(up):
+    cluster = up("--replicas", 0).ready()
+    builds = "local q = KEYS[1] .. ':default' return redis.call('rpush', q, 'm')"
+    with Client(cluster.port) as client:
+        client.pipeline([("SET", "k", 0), ("SELECT", 1), ("SET", "k", 1), ("SELECT", 0)])
+        assert client.value("GET", "k") == b"0"
+        assert client.value("EVAL", builds, 1, "dramatiq") == client.value(
+            "LLEN", "dramatiq:default"
+        )
+        assert client.call("EVAL", builds, 1, "unpinned").startswith(b"-CROSSSLOT")
+
+
 def fake_server(path, version, then="exit 1"):
     path.write_text(
         f'#!/bin/sh\n[ "$1" = --version ] && echo "Redis server v={version}" && exit\n{then}\n'
