@@ -134,11 +134,11 @@ def test_a_replica_that_the_cluster_does_not_know_confirms_no_move(lab, mover):
     wait_until(lambda: target.value("WAIT", 2, 10) == 2, "it has two replicas")
     _, key = min(source.stored())
     wire.cut()
+    waits = target.calls("wait")
     if mover == "sweep":
-        cluster.ctl("migrate resume")
+        cluster.config.begin("migrate resume")  # its answer may wait for the first batch
     else:
         cluster.proxy.connect().send(("GET", key))
-    waits = target.calls("wait")
     wait_until(lambda: target.calls("wait") > waits + 1, "a mover has asked twice")
     assert stranger.stored() - replica.stored()
     target.kill()
