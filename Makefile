@@ -27,9 +27,9 @@ test-browser: build
 	$(BIN)/pip install --quiet playwright
 	$(BIN)/pytest -m browser $(ARGS)
 
-# In one process, so that the old release is installed once.
+# Each process installs the old release for itself, so more than two gain nothing.
 test-upgrade: build
-	$(BIN)/pytest -m upgrade $(ARGS)
+	$(BIN)/pytest -n 2 -m upgrade $(ARGS)
 
 # For `make test ARGS='-m libraries'`.
 libraries: build
