@@ -61,6 +61,11 @@ class Gate:
         """For what must not run on some masters before a change of routes, and on others after."""
         return Claim((), self._router.slots, (), writes=writes)
 
+    def claim_masters(self) -> Claim:
+        """Cheaper, for what only needs every master to stay one."""
+        firsts = (span.first for span in self._router.topology.ranges)
+        return Claim((), [self._router.slots[number] for number in firsts], ())
+
     def waiting(self) -> int:
         return sum(client.at_gate for client in self._lines)
 

@@ -51,7 +51,7 @@ async def load_script(call: Call) -> None:
 @handles("script|load")
 async def script_load(call: Call) -> bytes:
     require_plain_shebang(call.args[2])
-    replies = await call.worker.masters.ask_all(call.client.lane, call.frame)
+    replies = await _ask_masters(call)
     for reply in replies:
         checked(reply)
     _note(call, call.args[2])
@@ -62,6 +62,11 @@ async def script_load(call: Call) -> bytes:
 @handles("script|exists")
 async def script_exists(call: Call) -> bytes:
     """A yes promises that EVALSHA works on every master, so those that lack the script get it."""
+    async with call.worker.gate.passage(call.worker.gate.claim_masters()):
+        return await _load_where_lacking(call)
+
+
+async def _load_where_lacking(call: Call) -> bytes:
     masters = call.worker.router.topology.masters
     replies = await call.worker.masters.ask_all(call.client.lane, call.frame)
     answers = []
@@ -78,9 +83,14 @@ async def script_exists(call: Call) -> bytes:
 async def script_flush(call: Call) -> bytes:
     if [mode.lower() for mode in call.args[2:]] in ([], [b"sync"], [b"async"]):
         await call.worker.scripts.forget_everywhere()
-    for reply in await call.worker.masters.ask_all(call.client.lane, call.frame):
+    for reply in await _ask_masters(call):
         checked(reply)
     return OK
+
+
+async def _ask_masters(call: Call) -> list[bytes]:
+    async with call.worker.gate.passage(call.worker.gate.claim_masters()):
+        return await call.worker.masters.ask_all(call.client.lane, call.frame)
 
 
 async def _is_known(call: Call, sha: bytes) -> bool:

@@ -1,9 +1,12 @@
 """Which keys a script may use, and how its text gets to a master."""
 
 import hashlib
+from functools import partial
 
 import pytest
 
+from tests.support.crowd import repeating
+from tests.support.faults import wait_for_group
 from tests.support.idioms import transact, two_keys
 from tests.support.resp import bulk, encode
 from tests.support.tools import embedded_server
@@ -71,6 +74,19 @@ def test_a_script_that_one_proxy_saw_runs_anywhere_until_it_is_flushed(lab):
     for client in others:
         assert client.call("EVALSHA", sha, 1, there).startswith(b"-NOSCRIPT")
         assert client.value("SCRIPT", "EXISTS", sha) == [0]
+
+
+def test_script_commands_get_no_error_from_a_promotion(lab):
+    cluster = lab.start_steered(replicas=1)
+    master, (replica,) = next(iter(cluster.replicas.items()))
+    clients, sha = [cluster.proxy.connect() for _ in range(3)], "0" * 40
+    commands = (("EXISTS", sha), ("LOAD", "return 1"), ("FLUSH",))
+    steps = [partial(c.value, "SCRIPT", *words) for c, words in zip(clients, commands, strict=True)]
+    with repeating(*steps) as wait_for_progress:
+        for new, old in [(replica, master), (master, replica)] * 2:
+            cluster.ctl("promote", new.address, "as", old.address)
+            wait_for_group(cluster.config, new, [old])
+            wait_for_progress()
 
 
 def test_a_line_break_in_an_argument_cannot_forge_a_reply(lab):
