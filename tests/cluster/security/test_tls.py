@@ -17,6 +17,8 @@ from tests.support.resp import OK, PONG, bulk, decode
 from tests.support.tools import embedded_server, server_binary
 from tests.support.waiting import PATIENCE, wait_until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def authority(tmp_path):

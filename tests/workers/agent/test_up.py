@@ -15,6 +15,8 @@ from tests.support.scraping import fetch
 from tests.support.up import CONSOLE_OFFSET, Up
 from tests.support.waiting import PATIENCE, wait_until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def up(tmp_path):
