@@ -27,7 +27,9 @@ def guard_of(call: Call) -> Guarded | None:
 
 
 def frame_to_send(call: Call) -> bytes:
-    name, _, count, *words = call.args if call.command.runs_script else [b""] * 3
+    if not call.command.runs_script:
+        return call.frame
+    name, _, count, *words = call.args
     if call.script is None and is_by_sha(call) and refuses_unknown(call):
         return pack(name, _NO_SCRIPT, count, *words)
     guarded = guard_of(call)
@@ -58,7 +60,8 @@ def clients_reply(call: Call, reply: bytes) -> bytes:
 def _terms(call: Call) -> list[bytes]:
     """A key is where the script runs if it shares a tag or a pin with one that is known to be."""
     placement, known = call.placement, call.key_names()
-    here = [key for key in known if call.place(key) == call.place(known[0])]
+    places = list(map(call.place, known))
+    here = [key for key, place in zip(known, places, strict=True) if place == places[0]]
     pins = set(filter(None, map(placement.pin_of, here)))
     tags = {tag for tag in map(hash_tag, here) if tag is not None}
     if call.script is not None and call.script.builds_tags:
