@@ -258,6 +258,15 @@ def undeclared_keys(cluster: ClusterFacts) -> Iterator[str]:
 
 @rule(
     WARNING,
+    "A function may put keys where clients do not find them, and nothing would notice",
+    "Load its library again through a proxy, with FUNCTION LOAD REPLACE.",
+)
+def unguarded_function(cluster: ClusterFacts) -> Iterator[str]:
+    return iter(cluster.advice_on(Kind.UNGUARDED))
+
+
+@rule(
+    WARNING,
     "Clients use several databases, which are all the same one in db-per-slot",
     "They see and overwrite each other's keys. Move to a cluster with the layout flat.",
 )

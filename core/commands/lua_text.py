@@ -14,6 +14,8 @@ _LIBRARIES = (b"redis", b"server")
 _OPENING, _CLOSING = (b"(", b"[", b"{"), (b")", b"]", b"}")
 _READERS = ([b"unpack", b"("], [b"ipairs", b"("], [b"pairs", b"("])
 _CALLS = (b"call", b"pcall")
+_HIDING = (b"_G", b"loadstring", b"load")
+_REGISTER = b"register_function"
 
 Expression = list[bytes]  # its tokens
 
@@ -32,6 +34,11 @@ class LuaText(NamedTuple):
     strings: set[bytes]
     rebinds: bool  # `redis` or `server` may stand for something else
     hides_calls: bool  # it may call Redis in another way, or change KEYS or ARGV
+    registrations: list[tuple[int, int]]  # each `redis.register_function`; none if one is hidden
+
+    @property
+    def builds_tags(self) -> bool:
+        return any(b"{" in string for string in self.strings)
 
 
 def literal(expression: Expression) -> bytes | None:
@@ -48,7 +55,7 @@ def read_lua(body: bytes) -> LuaText:
     depth = 0
     for at, token in enumerate(tokens):
         depth += (token in _OPENING) - (token in _CLOSING)
-        hides_calls |= token == b"_G"
+        hides_calls |= token in _HIDING
         if token in (b"KEYS", b"ARGV"):
             hides_calls |= not _only_reads(tokens, at, closers, depth)
         if token not in _LIBRARIES:
@@ -66,8 +73,19 @@ def read_lua(body: bytes) -> LuaText:
         else:
             rebinds |= dot != b"."
             hides_calls |= name in _CALLS
-    strings = (literal([token]) for token in tokens if token[:1] in b"'\"")
-    return LuaText(calls, {string for string in strings if string}, rebinds, rebinds or hides_calls)
+    strings = set(filter(None, (literal([token]) for token in tokens if token[:1] in b"'\"")))
+    registrations = [] if _REGISTER in strings else _registrations(matches)
+    return LuaText(calls, strings, rebinds, rebinds or hides_calls, registrations)
+
+
+def _registrations(matches: list[re.Match[bytes]]) -> list[tuple[int, int]]:
+    spans = []
+    for at in (at for at, match in enumerate(matches) if match[0] == _REGISTER):
+        before, library, dot = [b"", b"", b"", *(m[0] for m in matches[max(at - 3, 0) : at])][-3:]
+        if before in (b".", b":") or library not in _LIBRARIES or dot != b".":
+            return []
+        spans.append((matches[at - 2].start(), matches[at].end()))
+    return spans
 
 
 def _only_reads(tokens: list[bytes], at: int, closers: dict[int, int], depth: int) -> bool:

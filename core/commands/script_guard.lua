@@ -1,9 +1,15 @@
 -- This goes on a script's first line, so that its line numbers stay. Comments must have a line to
 -- themselves. KINDS stands for how each command that the script names takes its keys.
-local __check, __stray, __refused
-local __redis, __server = redis, rawget(_G, 'server')
-do
-  local kinds, keys, tags, prefixes, flags = KINDS, {}, {}, {}, {}
+-- While a library loads it has no global but `redis`, so all else waits for __begin.
+local function __globals() return redis, _G end
+local function __loaders() return loadstring, load end
+local redis, server, _G, loadstring, load = redis, redis
+local function __unchecked(...) return ... end
+local __redis, __server, __check, __stray, __refused = redis, redis, __unchecked
+local __kinds = KINDS
+
+local function __checker(KEYS, ARGV)
+  local keys, tags, prefixes, flags = {}, {}, {}, {}
   for _, key in ipairs(KEYS) do keys[key] = true end
   for _ = 1, tonumber(table.remove(ARGV)) do
     local term = table.remove(ARGV)
@@ -23,7 +29,7 @@ do
       __refused = 'MARKER' .. what .. '.'
       error(__refused, 0)
     end
-    __stray = __stray or what
+    if not __stray or __stray == '75' then __stray = what end
   end
 
   local function is_pinned(name)
@@ -34,7 +40,10 @@ do
 
   local function verify(key)
     if type(key) == 'number' then key = tostring(key) end
-    if type(key) ~= 'string' or keys[key] or flags.whole then return end
+    if type(key) ~= 'string' or keys[key] then return end
+    -- 75 is `u`: it has used a key that the proxy does not know.
+    if flags.tracked then __stray = __stray or '75' end
+    if flags.whole then return end
     local tag = string.match(key, '^[^{]*{([^}]*)}')
     if tag and tags[tag] or not tag and is_pinned(key) then
       keys[key] = true
@@ -73,10 +82,10 @@ do
     end
   end
 
-  __check = function(...)
+  return function(...)
     local name, key, second = ...
     local command = type(name) == 'string' and string.lower(name)
-    local kind = kinds[command]
+    local kind = __kinds[command]
     if kind == 'first' then
       verify(key)
     elseif kind == 'every' then
@@ -99,10 +108,42 @@ do
     return ...
   end
 end
--- For calls under another name, as after `local call = redis.call`.
-local redis = setmetatable({
-  call = function(...) return __redis.call(__check(...)) end,
-  pcall = function(...) return __redis.pcall(__check(...)) end,
-}, {__index = __redis})
-local server = __server and redis
-local _G = setmetatable({redis = redis, server = server}, {__index = _G})
+
+local function __load(text, name)
+  local compile = __loaders()
+  local chunk, problem = compile(text, name)
+  if not chunk then return nil, problem end
+  local head = 'local redis, server, _G, loadstring, load = ... return function(...) '
+  return compile(head .. text .. '\nend', name or text)(redis, server, _G, loadstring, load)
+end
+
+local function __load_pieces(reader, name)
+  local pieces = {}
+  for piece in reader do
+    if piece == '' then break end
+    pieces[#pieces + 1] = piece
+  end
+  return __load(table.concat(pieces), name or '=(load)')
+end
+
+-- The locals stand in for the globals, for calls under another name, as after `local r = redis`.
+local function __begin(check)
+  __check, __stray, __refused = check or __unchecked, nil, nil
+  if _G then return end
+  __redis, _G = __globals()
+  __server = rawget(_G, 'server')
+  redis = setmetatable({
+    call = function(...) return __redis.call(__check(...)) end,
+    pcall = function(...) return __redis.pcall(__check(...)) end,
+  }, {__index = __redis})
+  server, loadstring, load = __server and redis, __load, __load_pieces
+  _G = setmetatable({redis = redis, server = server, loadstring = loadstring, load = load},
+    {__index = _G})
+end
+
+local function __end(reply)
+  -- The script may have caught it.
+  if __refused then error(__refused, 0) end
+  if __stray then return {'MARKER' .. __stray, reply} end
+  return reply
+end

@@ -16,20 +16,13 @@ from core.commands.lua_text import LuaText
 from core.commands.table import CommandTable
 
 _MARKER = RESERVED_PREFIX + b"stray:"
-_LINES = Path(__file__).with_name("script_guard.lua").read_bytes().splitlines()
-_GUARD = b" ".join(line.strip() for line in _LINES if not line.strip().startswith(b"--"))
-_OPENING = b" local __reply = (function(...) "
-_CLOSING = (
-    b"\nend)(...) if __refused then error(__refused, 0) end"  # the script may have caught it
-    b" if __stray then return {'%b' .. __stray, __reply} end return __reply" % _MARKER
-)
 _REFUSED = re.compile(re.escape(_MARKER) + rb"((?:[0-9a-f]{2})+)\.")
 _REPORTED = re.compile(rb"\*[12]\r\n\$\d+\r\n%b((?:[0-9a-f]{2})+)\r\n" % re.escape(_MARKER))
 
 
 class Guarded(NamedTuple):
-    body: bytes
-    sha: bytes
+    body: bytes  # empty for a function
+    name: bytes  # its SHA-1, or the function's twin
 
 
 class Stray(NamedTuple):
@@ -39,24 +32,46 @@ class Stray(NamedTuple):
     is_command: bool  # on the whole keyspace, or on another database; else a key
 
 
+# With the flag `tracked`, the report of a key that is in its place but was not declared.
+COMPUTED_KEY = Stray(b"", True)
+
+
 def is_on_whole_keyspace(command: Command) -> bool:
     is_keyless = command.family in ("generic", "server") and command.keys == "-"
     return is_keyless and (command.is_read or command.is_write)
 
 
+def one_line(file: str) -> bytes:
+    lines = map(bytes.strip, Path(__file__).with_name(file).read_bytes().splitlines())
+    return b" ".join(line for line in lines if line and not line.startswith(b"--"))
+
+
+_GUARD = one_line("script_guard.lua").replace(b"MARKER", _MARKER)
+
+
 def guard(body: bytes, text: LuaText, table: CommandTable) -> Guarded:
+    opening = b"__begin(__checker(KEYS, ARGV)) return __end(((function(...) "
+    guarded = with_checks(body, text, table, opening) + b"\nend)(...)))"
+    return Guarded(guarded, hashlib.sha1(guarded).hexdigest().encode())
+
+
+def with_checks(
+    body: bytes,
+    text: LuaText,
+    table: CommandTable,
+    opening: bytes,
+    further: Iterable[tuple[int, bytes]] = (),
+) -> bytes:
     """A call that is written out stays the script's own, so that its error names the right line."""
     start = body.find(b"\n") + 1 if body.startswith(b"#!") else 0
-    prelude = _GUARD.replace(b"KINDS", _kinds(text, table)).replace(b"MARKER", _MARKER)
-    insertions = [(start, prelude + _OPENING)]
+    insertions = [(start, b"%b %b" % (_GUARD.replace(b"KINDS", _kinds(text, table)), opening))]
     for call in () if text.rebinds else text.calls:
         insertions += [(call.library, b"__"), (call.start, b"__check("), (call.end, b")")]
     pieces, done = [], 0
-    for at, insertion in sorted(insertions, key=lambda pair: pair[0]):
+    for at, insertion in sorted([*insertions, *further], key=lambda pair: pair[0]):
         pieces += [body[done:at], insertion]
         done = at
-    guarded = b"".join([*pieces, body[done:], _CLOSING])
-    return Guarded(guarded, hashlib.sha1(guarded).hexdigest().encode())
+    return b"".join([*pieces, body[done:]])
 
 
 def terms(
@@ -65,6 +80,7 @@ def terms(
     """The flag `refuse` makes a stray key an error, and with `whole` the database is all here.
 
     A number as a flag is a database that the script may name, and `select` stands for all of them.
+    Libraries on the servers hold the code that reads the terms, so their form has a version.
     """
     kinds = ((b"k", keys), (b"t", tags), (b"p", prefixes), (b"f", flags))
     words = [kind + value for kind, values in kinds for value in values]
@@ -89,7 +105,7 @@ def reported_stray(reply: bytes) -> tuple[Stray | None, bytes]:
 
 def _stray(digits: bytes) -> Stray:
     found = bytes.fromhex(digits.decode())
-    return Stray(found[1:], found.startswith(b"c"))
+    return COMPUTED_KEY if found == b"u" else Stray(found[1:], found.startswith(b"c"))
 
 
 def _kinds(text: LuaText, table: CommandTable) -> bytes:

@@ -60,7 +60,7 @@ def require_plain_shebang(body: bytes) -> None:
 
 def read_script(body: bytes, table: CommandTable) -> ScriptUse:
     use, text = ScriptUse(), read_lua(body)
-    use.builds_tags = any(b"{" in string for string in text.strings)
+    use.builds_tags = text.builds_tags
     shows_all = not text.hides_calls
     for name, *arguments in (call.arguments for call in text.calls):
         command = table.named(literal(name) or b"")

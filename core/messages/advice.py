@@ -8,6 +8,7 @@ import msgspec
 class Kind(StrEnum):
     PIN = "pin"  # the line that would keep a command's keys in one group
     STRAY_KEY = "stray key"  # what a script did with a key that it had not declared
+    UNGUARDED = "unguarded"  # a function whose library has no guard
     DATABASE = "database"  # a number that a client uses, where all stand for the same
 
 

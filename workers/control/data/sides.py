@@ -5,6 +5,8 @@ from contextlib import contextmanager, nullcontext
 from typing import NamedTuple, Self
 
 from core.cluster.topology import Topology, by_slot
+from core.commands.library_guard import guarded_library, original_library
+from core.commands.table import CommandTable
 from core.messages.report import shown
 from core.protocol.resp import ReplyError
 from workers.control.cluster.context import Cluster
@@ -125,10 +127,14 @@ class Side:
         if isinstance(found, ReplyError) and "unknown command" not in str(found):
             raise found
         libraries = map(values.fields, found if isinstance(found, list) else ())
-        return {library[b"library_name"]: library[b"library_code"] for library in libraries}
+        return {
+            each[b"library_name"]: original_library(each[b"library_code"]) for each in libraries
+        }
 
-    async def load_libraries(self, libraries: dict[bytes, bytes]) -> None:
-        for code in libraries.values():
+    async def load_libraries(self, libraries: dict[bytes, bytes], is_guarded: bool = True) -> None:
+        table = CommandTable()
+        for original in libraries.values():
+            code = guarded_library(original, table) if is_guarded else original
             for master in self.topology.masters:
                 await self.server(master).call("FUNCTION", "LOAD", "REPLACE", code)
 

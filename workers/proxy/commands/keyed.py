@@ -9,10 +9,19 @@ from workers.proxy.execution.across import run_across
 from workers.proxy.execution.batches import run_plan
 from workers.proxy.execution.call import Call, Outcome, handles
 from workers.proxy.execution.claims import claim_for, cross_groups, masters_of
-from workers.proxy.execution.guarded_scripts import clients_reply, frame_to_send, guard_of
+from workers.proxy.execution.guarded_scripts import (
+    clients_reply,
+    frame_to_send,
+    guard_of,
+    is_function,
+    note_unguarded,
+)
 from workers.proxy.execution.long_split import split_in_rounds
 from workers.proxy.execution.plans import heavy_keys, keyed_plan
 from workers.proxy.servers.request import OnReply, Request
+from workers.proxy.servers.slot import Slot
+
+_NO_FUNCTION = b"-ERR Function not found\r\n"
 
 
 @handles(Route.KEY)
@@ -34,27 +43,56 @@ def forward(call: Call) -> Outcome:
             request.fail(error("TRYAGAIN a pin changed while the request waited"))
             return
         if call.command.runs_script:
-            _prepare_script(call, request, claim.slots[0].master)
+            _prepare_script(call, request, claim.slots[0])
         client.forward(request, claim.slots[0])
 
     call.worker.gate.admit(client, claim, request, send)
     return None
 
 
-def _prepare_script(call: Call, request: Request, master: str) -> None:
+def _prepare_script(call: Call, request: Request, slot: Slot) -> None:
     """The server gets the guarded script. All who hear of the request later see the client's."""
-    end = call.worker.process.running_scripts.begin(master)
+    end = call.worker.process.running_scripts.begin(slot.master)
 
-    def on_reply(failed: bool) -> None:
-        end(failed)
+    def on_reply() -> bool:
+        end(request.failed)
         request.frame = call.frame
         first = request.pieces[0] if request.pieces else request.reply
-        if is_guarded and (failed or not isinstance(first, bytes) or may_report(first)):
+        if not is_guarded:
+            note_unguarded(call, request.failed)
+        elif is_function(call) and request.reply == _NO_FUNCTION:
+            _ask_without_twin(call, request, slot)
+            return True
+        elif request.failed or not isinstance(first, bytes) or may_report(first):
             request.reply = clients_reply(call, request.whole_reply())
             request.failed = is_error(request.reply)
+        return False
 
     is_guarded = guard_of(call) is not None
     request.frame, request.reply_hook = frame_to_send(call), OnReply(on_reply)
+
+
+def _ask_without_twin(call: Call, request: Request, slot: Slot) -> None:
+    """The library is gone, or has just been replaced by one without the guard.
+
+    If the client's later requests may have run, it is only asked whether the function exists.
+    """
+
+    def on_answer() -> bool:
+        request.frame = call.frame
+        if request.reply != _NO_FUNCTION:
+            request.reply = error("TRYAGAIN the function's library was replaced meanwhile")
+        return False
+
+    call.worker.functions.forget()
+    call.script = None
+    request.done = request.failed = request.follows_select = False
+    if request.next_of_client is None:
+        _prepare_script(call, request, slot)
+    else:
+        request.frame, request.reply_hook = pack(*call.args[:2], -1), OnReply(on_answer)
+    call.client.forward(request, slot)
+    slot.release()
 
 
 @handles(Route.SPLIT)

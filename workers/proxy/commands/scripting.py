@@ -5,15 +5,23 @@ import hashlib
 from core.commands.command import How
 from core.commands.script_keys import ScriptUse, read_script, require_plain_shebang
 from core.protocol.resp import OK, ReplyError, checked, decode
+from workers.proxy.commands.functions import run_function, study_function
 from workers.proxy.commands.keyed import forward, run_claimed
 from workers.proxy.execution.call import Call, Outcome, handles
 from workers.proxy.execution.claims import claim_for, cure, is_one_place
-from workers.proxy.execution.guarded_scripts import guard_of, is_by_sha, refuses_unknown
+from workers.proxy.execution.guarded_scripts import (
+    guard_of,
+    is_by_sha,
+    is_function,
+    refuses_unknown,
+)
 from workers.proxy.execution.plans import home
 
 
 @handles(How.SCRIPT)
 def run_script(call: Call) -> Outcome:
+    if is_function(call):
+        return run_function(call)
     scripts = call.worker.scripts
     sha = _sha(call)
     if sha in scripts.uses:
@@ -21,7 +29,7 @@ def run_script(call: Call) -> Outcome:
         if not is_by_sha(call):
             return forward(call)
         claim, guarded = claim_for(call), guard_of(call)
-        is_loaded = scripts.is_loaded(guarded.sha if guarded else sha, claim.slots[0].master)
+        is_loaded = scripts.is_loaded(guarded.name if guarded else sha, claim.slots[0].master)
         if is_loaded and call.worker.gate.is_open_to(call.client, claim):
             return forward(call)
     return _load_and_run(call)
@@ -35,6 +43,9 @@ async def _load_and_run(call: Call) -> bytes:
 
 
 async def study_script(call: Call) -> None:
+    if is_function(call):
+        await study_function(call)
+        return
     scripts, sha = call.worker.scripts, _sha(call)
     if sha not in scripts.uses and (body := await scripts.body(sha)) is not None:
         scripts.note(sha, read_script(body, call.worker.table), None)

@@ -5,7 +5,6 @@ from typing import Any
 
 from core.cluster.replica_wait import EMPTY_WRITE
 from core.commands.command import How, MergeRule, Reason, Route
-from core.commands.script_keys import require_plain_shebang
 from core.commands.table import REASONS
 from core.protocol.resp import ReplyError, checked, decode, integer, is_error, pack
 from workers.proxy.commands.blocking import UNBLOCKED
@@ -13,6 +12,7 @@ from workers.proxy.commands.keyspace import OWN_PLANS
 from workers.proxy.context import WorkerContext
 from workers.proxy.execution.batches import run_plan
 from workers.proxy.execution.call import Call, handles
+from workers.proxy.execution.guarded_scripts import frame_to_send
 from workers.proxy.execution.plans import MERGES, Plan, on_every_master
 from workers.proxy.runtime.loop import SECOND
 from workers.proxy.runtime.tasks import Future, Task, any_of
@@ -39,11 +39,7 @@ _MEMORY_SECONDS = 1.0  # as long as INFO waits for a master
 
 @handles(Route.ANY)
 async def ask_any(call: Call) -> bytes:
-    frame = call.frame
-    if call.command.name == "function|list":
-        # Valkey 9 echoes a bad argument with its line breaks, which would pass for further replies.
-        frame = pack(*(word.replace(b"\r", b" ").replace(b"\n", b" ") for word in call.args))
-    return await call.worker.masters.ask_any(frame, call.client.lane)
+    return await call.worker.masters.ask_any(call.frame, call.client.lane)
 
 
 @handles(Route.ALL)
@@ -54,11 +50,9 @@ async def ask_all(call: Call) -> bytes:
 
 
 def plan_for_all(call: Call) -> Plan:
-    if call.command.name == "function|load":
-        require_plain_shebang(call.args[-1])
     if call.command.merge_rule is MergeRule.OWN:
         return OWN_PLANS[call.command.name](call)
-    return on_every_master(call, call.frame, MERGES[call.command.merge_rule])
+    return on_every_master(call, frame_to_send(call), MERGES[call.command.merge_rule])
 
 
 @handles("config|get")

@@ -136,6 +136,8 @@ async def _run_holding(
 ) -> bytes:
     for each in reads:
         await _find_hidden_keys(each)
+        if each.command.runs_script and each.script is None and not tracker.options.bcast:
+            tracker.invalidate_after_reply()  # with no guard, nothing tells which keys it reads
     keys = [key for each in reads for key in each.key_names() if not is_reserved(key)]
     tracker.hold([*keys, *written], call.command.route is Route.BLOCK)
     if not tracker.options.bcast:
@@ -152,7 +154,7 @@ async def _find_hidden_keys(call: Call) -> None:
     with suppress(ReplyError):  # the command's own handler meets it again, and answers
         if call.command.how is How.ASK_KEYS:
             await ask_for_keys(call)
-        elif call.command.runs_script and call.command.route is Route.PROXY:
+        elif call.command.runs_script:
             await study_script(call)
 
 

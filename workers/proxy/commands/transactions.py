@@ -16,6 +16,7 @@ from workers.proxy.execution.batches import NotRun, WatchFailed
 from workers.proxy.execution.call import Call, handler_for, handles
 from workers.proxy.execution.claims import claim_for, cross_groups
 from workers.proxy.execution.commit import Commit
+from workers.proxy.execution.guarded_scripts import changes_library, is_function
 from workers.proxy.execution.plans import Part, Plan, Step, heavy_keys, keyed_plan
 from workers.proxy.execution.stages import needs_stages, require_stages, staged_plan
 from workers.proxy.routing.watches import Watches
@@ -131,13 +132,16 @@ async def _run(exec_call: Call, calls: list[Call], watches: Watches | None) -> l
 
 async def _prepare(calls: list[Call]) -> None:
     selected, named = calls[0].selected if calls else 0, None
+    may_lack_twins = False
     for call in calls:
         call.selected, call.named_database = selected, named
         if call.command.name == "select":
             with contextlib.suppress(ReplyError):  # it is the command's own reply, later
                 named = await named_database(call)
                 selected = call.worker.router.layout.client_database(named)
-        elif call.command.route is Route.PROXY and call.command.how is How.SCRIPT:
+        elif changes_library(call):
+            may_lack_twins = True
+        elif call.command.runs_script and not (may_lack_twins and is_function(call)):
             await study_script(call)
         elif call.command.how is How.ASK_KEYS:
             await ask_for_keys(call)

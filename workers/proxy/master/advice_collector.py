@@ -38,7 +38,7 @@ class AdviceCollector:
 
 
 def _log(advice: Advice, others: list[str]) -> None:
-    if advice.kind == Kind.STRAY_KEY:
+    if advice.kind in (Kind.STRAY_KEY, Kind.UNGUARDED):
         log.warning("%s", advice.text)
     elif advice.kind == Kind.DATABASE and others:
         log.warning(

@@ -37,14 +37,13 @@ class ReplyHook:
 
 @final
 class OnReply(ReplyHook):
-    """Only tells whether the request failed."""
+    """For code that is not compiled, and so cannot make a subclass."""
 
-    def __init__(self, tell: Callable[[bool], None]) -> None:
-        self._tell = tell
+    def __init__(self, takes_over: Callable[[], bool]) -> None:
+        self._takes_over = takes_over
 
     def takes_over(self, request: "Request") -> bool:
-        self._tell(request.failed)
-        return False
+        return self._takes_over()
 
 
 @final

@@ -25,6 +25,8 @@ STRAYING = [
     "local k = ARGV[1] return _G.redis.call('get', k)",
     "local k = ARGV[1] -- comment\rreturn redis.call('get', k)",
     "local k = ARGV[1] pcall(function() redis.call('get', k) end) return 1",
+    "return loadstring('return redis.call(\"get\", ...)')(ARGV[1])",
+    "local t = {'redis.call(\"get\", ...)'} load(function() return table.remove(t) end)(ARGV[1])",
     "return redis.call('sort_ro', KEYS[1], 'limit', 0, 1, 'get', 'dramatiq:w*')",
 ]
 # Each hides its keys from the text, so that it gets the guard.
@@ -41,6 +43,8 @@ SOUND = [
     "redis.call('get', k) return redis.sha1hex('') .. redis.call('ping').ok",
     "redis.call('get', k) return redis.error_reply('MINE too')",
     "redis.call('get', k) x = 1",
+    "return {loadstring('return 1 + ...')(2), select(2, loadstring('x x'))}",
+    "return loadstring('\\nerror(\"inner\")')()",
 ]
 
 

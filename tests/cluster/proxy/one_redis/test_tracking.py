@@ -64,6 +64,18 @@ def test_a_key_that_a_script_names_in_its_text_is_tracked(proxy):
     assert client.read() == invalidation("named")
 
 
+@pytest.mark.parametrize("groups", [1, 3])
+def test_a_script_that_computes_a_key_invalidates_all(lab, groups):
+    proxy = lab.start_cluster("flat", groups).start_proxy()
+    body = "local key = KEYS[1] .. ARGV[1] return redis.call('exists', key)"
+    code = f"#!lua name=l\nredis.register_function('f', function(KEYS, ARGV) {body} end)"
+    proxy.value("FUNCTION", "LOAD", code)
+    client = tracking(proxy)
+    for call in (("EVAL_RO", body), ("FCALL", "f")):
+        client.send((*call, 1, "{k}", ""), (*call, 1, "{k}", ":more"), ("PING",))
+        assert client.read_many(4) == [b":0\r\n", b":0\r\n", ALL, PONG]
+
+
 def test_a_clients_own_write_is_invalidated_before_its_next_reply(service):
     client = tracking(service)
     for _ in range(50):
