@@ -30,7 +30,8 @@ class Outcome:
 
     kind: str
     began: float
-    migrating: bool = False
+    migrating: bool = False  # slots, or the keys of a pin
+    repinning: bool = False
     outage: float | None = None  # if the cluster never recovered
     errors: int = 0
     crashes: list = field(default_factory=list)  # a Window for each

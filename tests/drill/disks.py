@@ -7,7 +7,7 @@ import time
 
 from tests.support.waiting import wait_until
 
-_RESTORE = re.compile(rb"\r\nRESTORE\r\n\$\d+\r\n([^\r]*)\r\n", re.IGNORECASE)
+_ARRIVAL = re.compile(rb"\r\n(?:RESTORE|MOVE)\r\n\$\d+\r\n([^\r]*)\r\n", re.IGNORECASE)
 
 
 class Tail:
@@ -24,7 +24,7 @@ class Tail:
         assert _last_aof(self._server) == self._file, f"{self._server} has begun another AOF"
         tail = self._file.read_bytes()[self._size :]
         os.truncate(self._file, self._size + min(torn, len(tail)))
-        return frozenset(key.decode() for key in _RESTORE.findall(tail))
+        return frozenset(key.decode() for key in _ARRIVAL.findall(tail))
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ import threading
 import time
 from collections import Counter
 
-from tests.drill.blocks import key_in_each_block
+from tests.drill.blocks import PINNED, key_in_each_block
 from tests.support import resp
 from tests.support.checker import Anomaly, Line, Write
 from tests.support.waiting import wait_until
@@ -29,7 +29,8 @@ class Ledger:
         self._pages = [
             _Page(proxy, key)
             for number, proxy in enumerate(proxies)
-            for key in key_in_each_block(f"ledger:{number}")
+            for prefix in ("", PINNED)
+            for key in key_in_each_block(f"{prefix}ledger:{number}")
         ]
         self._stopping = threading.Event()
         self._threads = [

@@ -91,7 +91,7 @@ def old_state(everything, stage):
         stage.wait_until_healthy()
     saved = {config: config.state_file.read_bytes() for config in configs}
     if change == "migration":
-        stage.migrate_if_idle()
+        stage.move_if_idle()
     elif change == "promotion":
         stage.promote(stage.dice.choice(group.replicas), group.master)
     else:

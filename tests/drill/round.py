@@ -25,7 +25,8 @@ _AOF = {"appendonly": "yes", "appendfsync": "no", "auto_aof_rewrite_percentage":
 class Round:
     outcomes: list = field(default_factory=list)
     failures: list = field(default_factory=list)
-    migrations: int = 0
+    migrations: int = 0  # with the changes of pins
+    pin_changes: int = 0
     requests: int = 0
     written: int = 0
     unexcused: int = 0  # of the writes
@@ -62,6 +63,7 @@ def play_round(lab, seed, faults, only=()):
             stage.note(traceback.format_exc())
             where = f"event {len(stage.outcomes)}, {stage.outcome.kind}" if stage.outcomes else ""
             played.failures.append(f"{where or 'the start'}: {error}. {stage.describe()}")
+    played.pin_changes = stage.pin_changes
     _audit(played, cluster, load)
     played.failures += [f"{s} logged an exception" for s in stage.services if "Traceback" in s.log]
     played.seconds = time.monotonic() - started
@@ -91,9 +93,9 @@ def _play(stage, kind, setup):
     """Returns the failures that need no audit."""
     load, checker = stage.load, stage.load.checker
     if stage.dice.random() < 0.5:
-        stage.migrate_if_idle()
+        stage.move_if_idle()
     checker.wait_for_progress(stage.dice.randrange(10, 100))
-    errors, since = len(checker.errors), time.time()
+    started, since = time.monotonic(), time.time()
     if setup.kind == plan.SINGLES:
         stage.prober.pause = 0.002 if kind == PROMOTE else 0.01
         stage.prober.wait_for_writes()
@@ -101,16 +103,15 @@ def _play(stage, kind, setup):
     plan.EVENTS[kind](stage)
     stage.wait_until_healthy()
     stage.prober.wait_for_writes()
-    load.ledger.wait_for_writes()
-    checker.wait_for_progress(20)
+    load.wait_for_progress()
     if setup.kind != plan.SINGLES:  # the config server may act on a brief fault only now
         stage.wait_until_healthy()
-    outcome, errors = stage.outcome, checker.errors[errors:]
+    outcome, errors = stage.outcome, load.errors_since(started)
     outcome.outage, outcome.errors = stage.prober.longest_gap(outcome.began), len(errors)
     stage.prober.pause = RESTING_PAUSE
     load.ledger.read_back()
     if not stage.is_migrating():  # reading them would move them
-        load.still.read_back()
+        load.read_still_back()
     failures = errors[:1] if kind == PROMOTE else []
     if setup.kind == plan.SINGLES:
         failovers = sum(event["time"] > since for event in stage.config.history("failover"))
@@ -119,7 +120,7 @@ def _play(stage, kind, setup):
 
 
 def _audit(played, cluster, load):
-    played.requests, played.written = load.checker.acknowledged, load.written
+    played.requests, played.written = load.requests, load.written
     rescues = read_rescues(cluster, [anomaly.key for anomaly in load.anomalies], load.ledger.keys)
     played.rescue_files = len(rescues)
     if played.outcomes:

@@ -39,7 +39,7 @@ def fail_config_server(fault, stage):
 
 def kill_proxy(stage):
     stage.cluster.proxies[-1].restart()  # not the prober's
-    stage.load.checker.renew_connections()
+    stage.load.renew_connections()
 
 
 def kill_worker(stage):
@@ -47,7 +47,7 @@ def kill_worker(stage):
     worker = proxy.worker_pid
     os.kill(worker, signal.SIGKILL)
     wait_until(lambda: proxy.worker_pids not in ([], [worker]), "the worker is replaced")
-    stage.load.checker.renew_connections()
+    stage.load.renew_connections()
 
 
 def promote(stage):

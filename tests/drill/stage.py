@@ -9,7 +9,15 @@ from datetime import datetime
 from typing import NamedTuple
 
 from tests.drill.audit import LAST_MOMENT, Outcome, Window
-from tests.drill.blocks import BLOCK, block_of, blocks_in
+from tests.drill.blocks import (
+    BLOCK,
+    PIN,
+    PIN_BLOCK,
+    PINNED,
+    blocks_in,
+    slots_of,
+    with_pinned_blocks,
+)
 from tests.support.config_server import Refused
 from tests.support.faults import inflict, standings
 from tests.support.server import Server
@@ -19,6 +27,8 @@ from tests.support.waiting import wait_until
 DOWN_TIME = 1
 KEEPALIVE_TIME = 2
 GROUPS, REPLICAS = 2, 2
+_PIN_SHARE = 0.4  # of the moves
+_CHANGING = ("adding", "removing")
 
 
 class Group(NamedTuple):
@@ -41,6 +51,7 @@ class Stage:
         self.services = [service for service in lab.services if isinstance(service, Service)]
         self.groups = []  # as of the last `survey`
         self.outcomes = []
+        self.pin_changes = 0
         self.prober = load.probers[cluster.proxy]
         self._by_address = {service.address: service for service in self.services}
         self._ready = set()  # processes
@@ -59,20 +70,25 @@ class Stage:
     def begin(self, kind):
         self.survey()
         self.prober = self.load.probers[self.cluster.proxy]
-        self.outcomes.append(Outcome(kind, time.monotonic(), self.is_migrating()))
+        moving = self.is_migrating(), self._pin() in _CHANGING
+        self.outcomes.append(Outcome(kind, time.monotonic(), *moving))
         self.note(f"EVENT {len(self.outcomes)}, {kind}: {self.groups}; {self.config} is active")
 
     def survey(self):
-        routes = self._routes()
-        self.groups = [
-            Group(
-                self._by_address[master],
-                [self._by_address[replica] for replica in replicas],
-                frozenset(b for r in routes if master in r[2:] for b in blocks_in(*r[:2])),
-                any(source and target == master for *_, target, source in routes),
+        routes, pin = self._routes(), self._pin()
+        self.groups = []
+        for master, replicas in standings(self.config).items():
+            blocks = {b for route in routes if master in route[2:] for b in blocks_in(*route[:2])}
+            gets_slots = any(source and target == master for *_, target, source in routes)
+            gets_keys = pin == ("adding" if PIN_BLOCK in blocks else "removing")
+            self.groups.append(
+                Group(
+                    self._by_address[master],
+                    [self._by_address[replica] for replica in replicas],
+                    with_pinned_blocks(blocks, pin),
+                    gets_slots or gets_keys,
+                )
             )
-            for master, replicas in standings(self.config).items()
-        ]
 
     def pick_group(self):
         return self.groups[int(self.dice.random() * len(self.groups))]
@@ -138,34 +154,50 @@ class Stage:
         return [other for other in self.cluster.configs if other is not config]
 
     def is_migrating(self):
-        return any(source for *_, source in self._routes())
+        return any(source for *_, source in self._routes()) or self._pin() in _CHANGING
 
-    def migrate_if_idle(self):
-        """A block of slots leaves the group that has most, so that no group runs out of them."""
-        share = self.dice.random()
+    def move_if_idle(self):
+        """Begin a migration or a change of the pin, slowly enough for a fault to hit it."""
+        kind, share = self.dice.random(), self.dice.random()
         if self.config.ctl("migrate status")["state"] != "idle":
             return
-        owners = {
-            block: master
-            for first, last, master, _ in self._routes()
-            for block in blocks_in(first, last)
-        }
+        if any("old copies" in event["text"] for event in self.config.history("trouble")):
+            self._delete_old_copies()
+        if kind < _PIN_SHARE:
+            self._change_pin()
+        else:
+            self._migrate(share)
+
+    def _change_pin(self):
+        line = f"pin remove {PIN}" if self._pin() else f"pin add {PIN} {PINNED}"
+        self._begin_job(line, "The pins are in force")
+        self.pin_changes += 1
+
+    def _migrate(self, share):
+        """A block of slots leaves the group that has most, so that no group runs out of them."""
+        owners = self._owners()
         poor, *_, rich = sorted(dict.fromkeys(owners.values()), key=list(owners.values()).count)
         blocks = [block for block, master in owners.items() if master == rich]
         first = blocks[int(share * len(blocks))] * BLOCK
-        self.note(f"migrate block {first // BLOCK} from {rich} to {poor}")
-        if any("old copies" in event["text"] for event in self.config.history("trouble")):
-            self._delete_old_copies(poor, first // BLOCK)
-        order = self.config.begin("migrate", first, first + BLOCK - 1, poor, "--rate", 50)
-        order.wait_for_line("Setslot Success")
+        self._begin_job(f"migrate {first} {first + BLOCK - 1} {poor}", "Setslot Success")
+
+    def _begin_job(self, line, has_begun):
+        self.note(line)
+        order = self.config.begin(f"{line} --rate 50")
+        order.wait_for_line(has_begun)
         order.close()
 
-    def _delete_old_copies(self, address, block):
+    def _delete_old_copies(self):
         """As `check` advises, after every disk of a group has lost the end of a move."""
-        server = next(server for server in self.services if server.address == address)
-        places = [place for place in server.stored() if block_of(place[1].decode()) == block]
-        with server.connect() as client:
-            client.pipeline(step for db, key in places for step in (("SELECT", db), ("DEL", key)))
+        owners, pin, is_flat = self._owners(), self._pin(), self.cluster.layout == "flat"
+        for master in set(owners.values()):
+            server = self._by_address[master]
+            with server.connect() as client:
+                for database, key in server.stored():
+                    (slot,) = slots_of(key.decode(), pin)
+                    if owners[slot // BLOCK] != master or not (is_flat or database == slot):
+                        self.note(f"delete {key} from database {database} of {server}")
+                        client.pipeline([("SELECT", database), ("DEL", key)])
 
     def promote(self, replica, master):
         self.note(f"promote {replica} as {master}")
@@ -217,6 +249,14 @@ class Stage:
 
     def _open_window(self, group, began):
         self.outcome.crashes.append(Window(began - LAST_MOMENT, time.monotonic(), group.blocks))
+
+    def _pin(self):
+        """Its state, or None."""
+        return next((pin["state"] for pin in self.config.ctl("pin list")["pins"]), None)
+
+    def _owners(self):
+        routes = self._routes()
+        return {b: master for first, last, master, _ in routes for b in blocks_in(first, last)}
 
     def _routes(self):
         groups = self.config.ctl("export")["cluster"]["groups"]

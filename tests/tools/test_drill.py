@@ -14,6 +14,12 @@ def test_single_faults_lose_nothing_but_last_writes(lab):
     assert "| promote | 1 |" in report([played])
 
 
+def test_a_fault_hits_a_change_of_pins(lab):
+    played = play_round(lab, seed=16, faults=1, only=["master restarted"])
+    assert played.failures == []
+    assert played.outcomes[0].repinning
+
+
 def test_a_power_cut_loses_nothing_but_the_tails_that_were_cut(lab):
     played = play_round(lab, seed=0, faults=1, only=["power cut, tails lost"])
     assert played.failures == []

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from tests.drill.audit import Outcome, Window, audit
-from tests.drill.blocks import block_of, key_in_each_block
+from tests.drill.blocks import PIN_BLOCK, PINNED, block_of, key_in_each_block, with_pinned_blocks
 from tests.drill.disks import Tail
 from tests.drill.ledger import LOST_ENTRY, Ledger
 from tests.drill.rescue import Rescue, read_rescues
@@ -36,6 +36,18 @@ def test_a_crash_excuses_only_the_last_writes_of_its_own_group():
     assert counts(lost((1, 8.9), (2, 9.5), (3, 10.1)), crashes=[CRASH]) == (1, 0, 2)
     assert counts(lost((1, 9.5), key=ELSEWHERE), crashes=[CRASH]) == (0, 0, 1)
     assert counts(lost((1, 9.5), at=9.9), crashes=[CRASH]) == (0, 0, 1)
+
+
+@pytest.mark.parametrize(
+    ("pin", "by_own_slot", "by_pins_slot"),
+    [(None, 1, 0), ("adding", 1, 1), ("pinned", 0, 1), ("removing", 1, 1)],
+)
+def test_a_key_of_the_pin_is_excused_only_where_it_may_be(pin, by_own_slot, by_pins_slot):
+    own = PIN_BLOCK ^ 1
+    anomaly = lost((1, 9.5), key=key_in_each_block(PINNED)[own])
+    for block, excused in ((own, by_own_slot), (PIN_BLOCK, by_pins_slot), (PIN_BLOCK ^ 2, 0)):
+        crash = CRASH._replace(blocks=with_pinned_blocks({block}, pin))
+        assert counts(anomaly, crashes=[crash]) == (excused, 0, 1 - excused)
 
 
 def test_an_old_key_is_excused_only_if_its_move_was_cut_off():
@@ -103,7 +115,8 @@ def test_a_cut_tail_takes_the_later_writes_and_names_the_moved_keys(lab):
     server.value("SET", "old", 1)
     tail = Tail(server)
     server.value("RESTORE", "moved", 0, server.value("DUMP", "old"))
+    server.value("MOVE", "old", 1)
     server.value("SET", "new", 1)
     server.kill()
-    assert tail.cut(torn=5) == {"moved"}
+    assert tail.cut(torn=5) == {"moved", "old"}
     assert server.start().stored() == {(0, b"old")}
