@@ -1,9 +1,7 @@
 """Collects the facts. Its cost to a server does not grow with the number of keys."""
 
 import asyncio
-import contextlib
 import random
-import shlex
 from collections import Counter
 from pathlib import Path
 
@@ -17,11 +15,11 @@ from console.health.facts import (
     Stray,
 )
 from console.redaction import Redactor
-from core.cluster.pins import make_pin
+from core.cluster.pins import Pin, Pins
 from core.cluster.placement import placement_for
 from core.cluster.slots import SLOT_COUNT, is_reserved
 from core.cluster.topology import by_slot
-from core.messages.advice import Advice, Kind
+from core.messages.advice import Advice
 from core.messages.report import ProxyReport, shown
 from core.messages.topics import Topic
 from core.protocol.resp import Argument, ReplyError, parse_keyspace, text
@@ -95,20 +93,21 @@ def _rate(cluster: Cluster, slots: range) -> float:
 
 
 async def _advice(cluster: Cluster) -> tuple[Advice, ...]:
-    """Without what a pin has cured since."""
+    """Without what a pin has cured since, and without the pins, which are not redacted."""
     answers = await ask(cluster.proxies, Topic.ADVICE, list[Advice])
-    pinned = {prefix for pin in cluster.state.topology.pins for prefix in pin.prefixes}
-    redactor = Redactor(cluster.settings)
+    pins, redactor = cluster.state.topology.pins, Redactor(cluster.settings)
+    return tuple(
+        Advice(advice.kind, redactor.word(advice.text))
+        for answer in answers.values()
+        for advice in answer
+        if advice.pin is None or not _is_pinned(advice.pin, pins)
+    )
 
-    def is_cured(advice: Advice) -> bool:
-        line = advice.text if advice.kind == Kind.PIN else "".join(advice.text.split("`")[-2:-1])
-        with contextlib.suppress(ValueError):
-            _, _, name, *prefixes = shlex.split(line.partition(" --db ")[0])
-            return pinned >= set(make_pin(name, prefixes).prefixes)
-        return False
 
-    every = (advice for answer in answers.values() for advice in answer)
-    return tuple(Advice(a.kind, redactor.word(a.text)) for a in every if not is_cured(a))
+def _is_pinned(advised: Pin, pins: Pins) -> bool:
+    """Under whatever name."""
+    fitting = (pin for pin in pins if pin.database in (None, advised.database))
+    return {prefix for pin in fitting for prefix in pin.prefixes} >= set(advised.prefixes)
 
 
 async def _examine(cluster: Cluster, figures: ServerFigures) -> ServerFacts:

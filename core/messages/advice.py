@@ -4,6 +4,8 @@ from enum import StrEnum
 
 import msgspec
 
+from core.cluster.pins import Pin
+
 
 class Kind(StrEnum):
     PIN = "pin"  # the line that would keep a command's keys in one group
@@ -15,3 +17,4 @@ class Kind(StrEnum):
 class Advice(msgspec.Struct, frozen=True):
     kind: str  # not a Kind, as a later release may have more
     text: str
+    pin: Pin | None = None  # that would cure it; an older proxy names it only in the text

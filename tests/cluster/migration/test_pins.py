@@ -170,6 +170,14 @@ def test_crossslot_and_check_name_the_line_that_cures(lab):
     assert details(cluster, "heavy-pin")[0].startswith("cart has about 1")
 
 
+def test_a_pin_in_another_database_does_not_cure(lab):
+    cluster = lab.start_steered("flat")
+    cluster.proxy.connect().call("EVAL", "return 1", 2, *cluster.key_on_each("cart"))
+    lines = wait_until(lambda: details(cluster, "suggested-pin"), "check hears of it")
+    cluster.ctl("pin add other cart: --db 3")
+    assert details(cluster, "suggested-pin") == lines
+
+
 def test_several_databases_in_db_per_slot_are_reported_and_not_flushed(lab):
     cluster = lab.start_steered(proxy_settings={"allow_commands": ["FLUSHDB"]})
     plain, selecting = cluster.proxy.connect(), cluster.proxy.connect()

@@ -2,11 +2,13 @@
 
 import json
 
+import msgspec
 import pytest
 
 from core.cluster.layout import Layout
 from core.cluster.topology import SlotRange, Topology
 from core.messages import control
+from core.messages.advice import Advice
 from core.messages.control import decode_message, encode_message, is_older
 
 TOPOLOGY = Topology(7, Layout.FLAT, (SlotRange(0, 1023, "b:1", "a:1"),))
@@ -52,3 +54,7 @@ def test_routes_are_older_only_if_they_differ():
     assert is_older(Topology(7, Layout.FLAT, other), TOPOLOGY)
     assert not is_older(Topology(8, Layout.FLAT, other), TOPOLOGY)
     assert not is_older(Topology(6, Layout.FLAT, TOPOLOGY.ranges), TOPOLOGY)
+
+
+def test_advice_of_an_older_proxy_has_no_pin():
+    assert msgspec.convert({"kind": "pin", "text": "pin add rq"}, Advice).pin is None

@@ -56,7 +56,7 @@ def crossslot(call: Call, why: str, keys: Sequence[bytes] = ()) -> ReplyError:
 
 def cure(call: Call, keys: Sequence[bytes]) -> str:
     by_tag = "give them one hash tag, as in {user1}:a and {user1}:b"
-    pin = _suggested_pin(call, keys)
+    pin = suggested_pin(call, keys)
     return f"say `{pin.line}` at the console, or {by_tag}" if pin else by_tag
 
 
@@ -70,14 +70,14 @@ def cross_groups(call: Call, keys: Sequence[bytes] = ()) -> None:
     require_splitting(call, keys)
     call.worker.count(Counter.CROSS_GROUP)
     if call.worker.process.adviser.may_look(Kind.PIN):
-        _suggested_pin(call, keys or call.key_names())
+        suggested_pin(call, keys or call.key_names())
 
 
-def _suggested_pin(call: Call, keys: Sequence[bytes]) -> Pin | None:
+def suggested_pin(call: Call, keys: Sequence[bytes]) -> Pin | None:
     """`check` hears of it too."""
     topology = call.worker.router.topology
     if pin := suggest_pin(keys, topology.pins, topology.layout, call.selected):
-        call.worker.process.adviser.note(Kind.PIN, pin.line)
+        call.worker.process.adviser.note(Kind.PIN, pin.line, pin)
     return pin
 
 

@@ -1,5 +1,6 @@
 """Passes what a worker notices to its master, each thing at most once in a while."""
 
+from core.cluster.pins import Pin
 from core.messages.advice import Advice, Kind
 from core.messages.control import Ask
 from core.messages.topics import Topic
@@ -20,8 +21,8 @@ class Adviser:
         self._looks[kind] += 1
         return self._looks[kind] <= _LOOKS
 
-    def note(self, kind: Kind, text: str) -> None:
-        advice = Advice(kind, text)
+    def note(self, kind: Kind, text: str, pin: Pin | None = None) -> None:
+        advice = Advice(kind, text, pin)
         if advice not in self._told and len(self._told) < len(Kind) * _LOOKS:
             self._told.add(advice)
             self._parent.tell(Ask(0, Topic.ADVICE, advice))
