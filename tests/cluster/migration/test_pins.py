@@ -170,6 +170,21 @@ def test_crossslot_and_check_name_the_line_that_cures(lab):
     assert details(cluster, "heavy-pin")[0].startswith("cart has about 1")
 
 
+@both_layouts
+def test_removing_a_pin_does_not_bring_back_an_old_copy(lab, layout):
+    cluster = lab.start_steered(layout)
+    cluster.ctl("pin add app app:")
+    (other,) = (server for server in cluster.servers if server is not cluster.owner("app"))
+    _, database, key = cluster.place(cluster.key_on(other, "app"))
+    direct = other.connect()
+    direct.pipeline([("SELECT", database), ("SET", key, "as from an old disk")])
+    assert f'"{key.decode()}" is in database {database} of {other.address}' in refusal(
+        cluster.config, "pin remove app"
+    )
+    direct.value("DEL", key)
+    cluster.ctl("pin remove app")
+
+
 def test_a_pin_in_another_database_does_not_cure(lab):
     cluster = lab.start_steered("flat")
     cluster.proxy.connect().call("EVAL", "return 1", 2, *cluster.key_on_each("cart"))

@@ -48,7 +48,7 @@ async def check_repinning(cluster: Cluster, pins: Pins, dry_run: bool = False) -
     topology = cluster.state.topology
     await cluster.rollout.require_proxies()
     await _require_all_know_pins(cluster)
-    pin, _ = changed_pin(topology.pins, pins)
+    pin, gains = changed_pin(topology.pins, pins)
     masters = {master: await inspect(cluster, master) for master in topology.masters}
     for master, found in masters.items():
         require_databases(master, found.databases, topology.layout, (pin.database or 0) + 1)
@@ -63,6 +63,8 @@ async def check_repinning(cluster: Cluster, pins: Pins, dry_run: bool = False) -
             check_memory(target, masters[target].info, incoming[target])
         check_databases(topology.layout, transfer, masters[source], masters[target])
         await _require_no_doubles(cluster, transfer, pins)
+        if not gains:
+            await _require_no_old_copies(cluster, transfer, pins)
         if source != target and not dry_run:
             await check_copying(cluster, source, target)
 
@@ -144,3 +146,16 @@ async def _require_no_doubles(cluster: Cluster, transfer: Transfer, pins: Pins) 
                         f" also where it would move to, in database {page.database} of {target};"
                         " delete one of the two on its server first"
                     )
+
+
+async def _require_no_old_copies(cluster: Cluster, transfer: Transfer, pins: Pins) -> None:
+    """A disk from before the pin was added has keys that clients may have deleted since."""
+    topology, (source, target, _) = cluster.state.topology, transfer
+    with cluster.connect(target) as server:
+        async for page in repinned_pages(server, topology, pins, topology.pins, source):
+            if page.keys:
+                raise Refused(
+                    f'the key "{shown(page.keys[0], 60)}" is in database {page.database} of'
+                    f" {target}, where no client finds it, and would appear without the pin;"
+                    " delete it there first. `check` lists such keys as misplaced-keys"
+                )
