@@ -18,7 +18,7 @@ from core.messages.report import shown
 from core.protocol.resp import ReplyError, encode, is_error, pack
 from workers.proxy.clients.trackers import Tracker
 from workers.proxy.execution.call import Call
-from workers.proxy.execution.claims import cure, is_one_place
+from workers.proxy.execution.claims import cure, is_one_place, suggested_pin
 
 _NO_SCRIPT = b"f" * 40
 
@@ -109,7 +109,8 @@ def _report(call: Call, stray: Stray) -> None:
     adviser = call.worker.process.adviser
     if stray != COMPUTED_KEY and adviser.may_look(Kind.STRAY_KEY):
         text = f"{_noun(call)} {shown(_name(call), 64)} {_describe(call, stray)}"
-        adviser.note(Kind.STRAY_KEY, text)
+        pin = None if stray.is_command else suggested_pin(call, [*call.key_names(), stray.name])
+        adviser.note(Kind.STRAY_KEY, text, pin)
 
 
 def _terms(call: Call) -> list[bytes]:

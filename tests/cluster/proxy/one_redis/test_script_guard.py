@@ -122,6 +122,8 @@ def test_an_existing_cluster_only_reports_it(lab, protocol):
         assert transact(ours, call) == transact(theirs, call)
     cluster.proxy.wait_for_log('uses the key "b:1" without declaring it')
     assert "undeclared-keys" in [finding["kind"] for finding in cluster.ctl("check")["findings"]]
+    cluster.ctl("pin add ab a b:")
+    assert "undeclared-keys" not in [each["kind"] for each in cluster.ctl("check")["findings"]]
 
 
 def test_a_guarded_script_is_loaded_again_after_its_server_lost_it(cluster):

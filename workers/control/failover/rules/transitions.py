@@ -65,6 +65,12 @@ def _with_warning(state: State, master: str, facts: Facts | None) -> State:
         return replace(state, job=replace(state.job, warning=text)).noting(SELF, "trouble", text)
     if facts is None or facts.mark is None or (stamp := facts.mark.stamp).cluster != state.cluster:
         return state
+    if (stamp.topology.pins, stamp.topology.former_pins) != (state.topology.pins, None):
+        text = (
+            f"{master} has restarted with its data from before a change of pins, so it may lack"
+            " keys of that pin, or hold old copies of them"
+        )
+        state = state.noting(SELF, "trouble", text)
     then, now = _own_slots(stamp.topology, stamp.master), _own_slots(state.topology, master)
     had = set(stamp.topology.slots_using(stamp.master))
     for slots, effect in (
