@@ -116,10 +116,13 @@ async def select(call: Call) -> bytes:
 
 
 async def named_database(call: Call) -> int:
-    database = integer(call.args[1])
+    return await existing_database(call.worker, integer(call.args[1]))
+
+
+async def existing_database(worker: WorkerContext, database: int) -> int:
     if database < 0:
         raise ReplyError("ERR DB index is out of range")
-    await call.worker.masters.require_database(call.worker.router.layout.client_database(database))
+    await worker.masters.require_database(worker.router.layout.client_database(database))
     return database
 
 
