@@ -158,6 +158,7 @@ def _check(call: Call) -> None:
         raise ReplyError(command.refusal)
     if session.user is not None and name not in _WITHOUT_AUTH:
         require_access(call, session.user)
+    pubsub.refuse_reserved_channels(call)
     if not call.worker.router.ready and name not in _WITHOUT_ROUTES:
         raise ReplyError(LOADING)
     if session.is_monitor and (command.is_read or command.is_write):

@@ -1,8 +1,8 @@
 """Publishing and subscribing. `subscriber.py` explains where subscriptions live."""
 
-from core.cluster.slots import key_slot
+from core.cluster.slots import RESERVED_PREFIX, is_reserved, key_slot
 from core.commands.command import How
-from core.protocol.resp import ReplyError
+from core.protocol.resp import ReplyError, text
 from workers.proxy.clients.client import Client
 from workers.proxy.clients.gate import Claim
 from workers.proxy.clients.session import Session
@@ -15,6 +15,18 @@ from workers.proxy.servers.slot import Slot
 from workers.proxy.shared.counters import Counter
 
 _CHANGES = {kind + verb for kind in (b"", b"p", b"s") for verb in (b"subscribe", b"unsubscribe")}
+
+
+def refuse_reserved_channels(call: Call) -> None:
+    """A message there could pass for a line of MONITOR, and a subscriber for a monitor."""
+    if call.command.name in ("publish", "spublish"):
+        channels = call.args[1:2]
+    else:
+        channels = call.args[1:] if call.command.name == "ssubscribe" else []
+    if any(map(is_reserved, channels)):
+        raise ReplyError(
+            f"ERR channels that begin with {text(RESERVED_PREFIX)} belong to the proxy"
+        )
 
 
 @handles("publish", "spublish")

@@ -49,10 +49,37 @@ def test_the_lines_are_those_of_redis(cluster):
         client.pipeline([("NOSUCH", "x"), ("GET", a, b), ("CONFIG", "GET", "hz"), ("SELECT", 2)])
         transact(client, ("INCR", c), ("LPUSH", a, ""))
         client.pipeline([("BLPOP", a, 0), ("AUTH", "secret"), ("PING",)])
-        seen.append([line for line in shown(monitor, client) if b"SELECT" not in line[1]])
+        seen.append(shown(monitor, client))
         assert monitor.call("GET", a) == b"-ERR Replica can't interact with the keyspace\r\n"
     assert seen[0] == seen[1]
-    assert len(seen[0]) == 10
+    assert len(seen[0]) == 11
+
+
+@pytest.mark.parametrize("layout", ["flat"])
+def test_a_line_has_the_database_that_its_command_leaves_selected(cluster):
+    seen = []
+    for service in (cluster.start_proxy(**ALLOWED), cluster.servers[0]):
+        client, monitor = service.connect(), start_monitor(service)
+        client.pipeline([("SELECT", number) for number in (3, 99999, -1, "x")] + [("GET", "k")])
+        transact(client, ("GET", "k"), ("SELECT", 5), ("GET", "k"), ("SELECT", 99999), ("PING",))
+        seen.append(shown(monitor, client))
+    assert seen[0] == seen[1]
+    assert b"".join(database for database, _ in seen[0]) == b"333333355555"
+
+
+def test_a_client_cannot_use_the_channel_of_the_lines(cluster):
+    proxy = cluster.start_proxy(**ALLOWED)
+    client, monitor = proxy.connect(), start_monitor(proxy)
+    (channel,) = cluster.servers[0].value("PUBSUB", "SHARDCHANNELS")
+    forgery = ("SPUBLISH", channel, '1.000000 [0 127.0.0.1:1] "FLUSHALL"')
+    refusal = b"-ERR channels that begin with __redisproxy__: belong to the proxy\r\n"
+    assert client.call(*forgery) == refusal
+    assert client.call("SSUBSCRIBE", "other", channel) == refusal
+    replies = client.pipeline([("MULTI",), ("SET", "k", 1), forgery, ("EXEC",), ("PING",)])
+    assert replies[2] == refusal
+    assert replies[3].startswith(b"-EXECABORT")
+    lines = [_LINE.fullmatch(line)[3] for line in monitor.read_many(3)]
+    assert lines == [b'"MULTI"', b'"EXEC"', b'"PING"']
 
 
 def test_only_what_clients_send_is_shown_and_no_password(cluster):
