@@ -24,7 +24,8 @@ _UNBLOCK_SECONDS = 1.0  # less than the master waits for a worker
 
 def answer_for_clients(worker: WorkerContext) -> None:
     def chosen(wanted: Filter) -> list[Client]:
-        return [client for client in worker.process.clients if _matches(client, wanted)]
+        sets = {name: set(values) for name, values in wanted.items()}
+        return [client for client in worker.process.clients if _matches(client, sets)]
 
     async def list_clients(wanted: Any) -> list[str]:
         return [_line(_fields(client)) for client in chosen(wanted)]
@@ -67,10 +68,12 @@ async def client_list(call: Call) -> bytes:
         wanted["id"] = [str(integer(value, "ERR Invalid client ID")) for value in values]
     elif len(call.args) > 2:
         raise ReplyError("ERR syntax error")
-    lines = [
-        line for lines in await _ask_workers(call, Topic.LIST_CLIENTS, wanted) for line in lines
-    ]
-    return verbatim("".join(lines), call.session.protocol)
+    return verbatim("".join(await _lines(call, wanted)), call.session.protocol)
+
+
+async def _lines(call: Call, wanted: Filter) -> list[str]:
+    answers = await _ask_workers(call, Topic.LIST_CLIENTS, wanted)
+    return [line for lines in answers for line in lines]
 
 
 @handles("client|kill")
@@ -80,7 +83,7 @@ async def client_kill(call: Call) -> bytes:
     if len(words) % 2:
         raise ReplyError("ERR syntax error")
     wanted: Filter = {}
-    spare_asker = True
+    spare_asker, age = True, 0
     for option, value in zip(map(bytes.lower, words[::2]), words[1::2], strict=True):
         if option == b"skipme" and value.lower() in (b"yes", b"no"):
             spare_asker = value.lower() == b"yes"
@@ -88,10 +91,18 @@ async def client_kill(call: Call) -> bytes:
             raise ReplyError("ERR client-id should be greater than 0")
         elif option == b"type":
             wanted["type"] = [_type(value)]
+        elif option == b"maxage":
+            age = integer(value, "ERR maxage is not an integer or out of range")
+            if age < 1:
+                raise ReplyError("ERR maxage should be greater than 0")
         elif option in (b"id", b"addr", b"laddr", b"user"):
             wanted[option.decode()] = [value.decode("latin-1")]
         else:
             raise ReplyError("ERR syntax error")
+    if age:  # by their ids, a filter that the workers of every release know
+        lines = await _lines(call, wanted)
+        rows = (dict(field.split("=", 1) for field in line.split()) for line in lines)
+        wanted["id"] = [row["id"] for row in rows if int(row["age"]) >= age]
     killed = sum(
         await _ask_workers(call, Topic.KILL_CLIENTS, [wanted, call.session.id, spare_asker])
     )
@@ -141,7 +152,7 @@ def _type(word: bytes) -> str:
     return text(word).lower()
 
 
-def _matches(client: Client, wanted: Filter) -> bool:
+def _matches(client: Client, wanted: dict[str, set[str]]) -> bool:
     fields = _fields(client) | {"type": "pubsub" if client.session.subscriber else "normal"}
     return all(str(fields[name]) in values for name, values in wanted.items())
 

@@ -6,6 +6,7 @@ import pytest
 
 from tests.support.idioms import wait_for_blocked
 from tests.support.resp import OK, PONG, bulk, is_error
+from tests.support.waiting import wait_until
 
 
 def listed(client, *options):
@@ -33,6 +34,21 @@ def test_list_and_kill(cluster):
     assert asker.value("CLIENT", "KILL", "ID", rows["asker"]["id"]) == 0
     assert (waiter.read_to_end(), listener.read_to_end()) == (OK, b"")
     wait_for_blocked(cluster.owner("k1"), 0)
+    assert asker.call("PING") == PONG
+
+
+def test_kill_by_age(cluster):
+    proxy = cluster.start_proxy(workers=2)
+    asker, old = proxy.connect_to_each_worker().values()
+    old.value("CLIENT", "SETNAME", "old")
+    asker.value("CLIENT", "SETNAME", "age=9999")
+    wait_until(lambda: int(listed(asker)["old"]["age"]) >= 1, "a second has passed")
+    assert asker.value("CLIENT", "KILL", "MAXAGE", 1000, "SKIPME", "no") == 0
+    assert asker.value("CLIENT", "KILL", "MAXAGE", 1, "TYPE", "pubsub") == 0
+    assert asker.call("CLIENT", "KILL", "MAXAGE", 0) == b"-ERR maxage should be greater than 0\r\n"
+    assert asker.call("CLIENT", "KILL", "MAXAGE", "x").startswith(b"-ERR maxage is not an integer")
+    assert asker.value("CLIENT", "KILL", "MAXAGE", 1) >= 1
+    assert old.read_to_end() == b""
     assert asker.call("PING") == PONG
 
 
