@@ -9,13 +9,14 @@ from core.cluster.placement import placement_for
 from core.cluster.replica_wait import Caller
 from core.cluster.slots import hash_tag, is_reserved
 from core.protocol.lua import in_database
-from core.protocol.resp import ReplyError, glob_escaped, parse_info, parse_keyspace
+from core.protocol.resp import ReplyError, glob_escaped, pack, parse_info, parse_keyspace
 from workers.proxy.routing.router import Router
 from workers.proxy.runtime.loop import Loop
 from workers.proxy.runtime.tasks import Future, Task
 
 _MAX_FAMILIES = 100_000
 _SCAN_COUNT = 5000
+_NO_DATABASE = b" is out of range"  # in the error of a SELECT
 
 K = TypeVar("K")
 T = TypeVar("T")
@@ -124,7 +125,16 @@ class Mover:
         return self._families[scan, family]
 
     async def _move_keys(self, way: Way, keys: list[bytes]) -> None:
-        await self._key_move(way).move(way.database, keys, way.to)
+        try:
+            await self._key_move(way).move(way.database, keys, way.to)
+        except ReplyError as error:
+            if _NO_DATABASE not in error.reply or await self._source_has_database(way):
+                raise
+
+    async def _source_has_database(self, way: Way) -> bool:
+        """MOVE and COPY may name one that does not exist. The master then gives Redis' error."""
+        question = pack(*in_database(way.database, "PING"))
+        return _NO_DATABASE not in await self._router.admin_backend(way.source).ask(question)
 
     async def _move_families(self, scan: _Scan, families: list[_Family]) -> None:
         """A scan reads a whole database, so one serves all the families that are waiting."""
