@@ -259,7 +259,7 @@ def undeclared_keys(cluster: ClusterFacts) -> Iterator[str]:
 @rule(
     WARNING,
     "A function may put keys where clients do not find them, and nothing would notice",
-    "Load its library again through a proxy, with FUNCTION LOAD REPLACE.",
+    "Load its library again through a proxy, with each `redis.register_function` written out.",
 )
 def unguarded_function(cluster: ClusterFacts) -> Iterator[str]:
     return iter(cluster.advice_on(Kind.UNGUARDED))

@@ -2,13 +2,15 @@
 -- with no check, and as TWIN and its name with the check, for which it takes the terms.
 local function __register(register)
   return function(...)
-    local entry, callback = ...
+    local entry, callback, surplus = ...
     if callback then
       entry = {function_name = entry, callback = callback}
     elseif entry then
       callback = entry.callback
     end
-    if not callback then return register(...) end
+    if not callback or surplus then return register(...) end
+    -- This fails unless it is a function. There is no `type` yet.
+    local _ = ('').dump(callback)
     local name, description = entry.function_name, entry.description
     entry.callback = function(keys, args)
       __begin()

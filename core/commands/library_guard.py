@@ -26,7 +26,8 @@ def guarded_library(code: bytes, table: CommandTable) -> bytes:
     """Unchanged unless its text shows where it registers each function."""
     code = original_library(code)
     text = read_lua(code)
-    if not (text.registrations and code[:5].lower() == b"#!lua" and b"\n" in code):
+    is_lua = code[:5].lower() == b"#!lua" and b"\n" in code
+    if has_guard(code) or not (is_lua and text.registrations):
         return code
     opening = _REGISTER.replace(b"TRAITS", BUILDS_TAGS * text.builds_tags)
     wraps = [
@@ -35,15 +36,23 @@ def guarded_library(code: bytes, table: CommandTable) -> bytes:
         for insertion in ((start, b"__register("), (end, b")"))
     ]
     guarded = with_checks(code, text, table, opening + b" local _ = (function(...) ", wraps)
-    return b"%b\nend)(...)%b%b" % (guarded, _ORIGINAL, base64.b64encode(zlib.compress(code)))
+    guarded += b"\nend)(...)"
+    return guarded + _ORIGINAL + _checksum(guarded) + base64.b64encode(zlib.compress(code))
+
+
+def has_guard(code: bytes) -> bool:
+    return _ORIGINAL in code
 
 
 def original_library(code: bytes) -> bytes:
-    """As the client sent it."""
-    _, found, packed = code.rpartition(_ORIGINAL)
+    """As the client sent it, unless somebody has edited it since."""
+    guarded, found, rest = code.rpartition(_ORIGINAL)
+    if not (found and rest.startswith(checksum := _checksum(guarded))):
+        return code
     try:
+        packed = base64.b64decode(rest.removeprefix(checksum).rstrip(), validate=True)
         unpacker = zlib.decompressobj()  # bounded, as the original is a part of the code
-        original = unpacker.decompress(base64.b64decode(packed), len(code)) if found else b""
+        original = unpacker.decompress(packed, len(code))
     except (ValueError, zlib.error):
         return code
     return original if unpacker.eof else code
@@ -79,6 +88,10 @@ def clients_stats(reply: bytes, twins: int) -> bytes:
         return _changed(counts, {b"functions_count": lambda count: encode(decode(count) - twins)})
 
     return _changed(reply, {b"engines": lambda engines: _changed(engines, {b"LUA": engine})})
+
+
+def _checksum(code: bytes) -> bytes:
+    return b"%08x:" % zlib.crc32(code)
 
 
 def _changed(mapping: bytes, changes: dict[bytes, Callable[[bytes], bytes]]) -> bytes:

@@ -95,6 +95,8 @@ local function __checker(KEYS, ARGV)
       if command == 'move' then verify_database(command, second) end
       if command == 'copy' then verify(second) end
       verify_options(command, {select(2, ...)})
+    elseif kind == 'wiping' then
+      if not flags[command] then stray('c' .. command, true) end
     elseif kind == 'keyspace' and not flags.whole then
       local pattern = pattern_of(command, {select(2, ...)})
       if not (type(pattern) == 'string' and is_pinned(string.match(pattern, '^[^*?[\\]*'))) then

@@ -15,6 +15,7 @@ from core.commands.command import Command, How, Route
 from core.commands.lua_text import LuaText
 from core.commands.table import CommandTable
 
+WIPING = (b"flushall", b"flushdb", b"swapdb")  # each needs its name as a flag
 _MARKER = RESERVED_PREFIX + b"stray:"
 _REFUSED = re.compile(re.escape(_MARKER) + rb"((?:[0-9a-f]{2})+)\.")
 _REPORTED = re.compile(rb"\*[12]\r\n\$\d+\r\n%b((?:[0-9a-f]{2})+)\r\n" % re.escape(_MARKER))
@@ -113,7 +114,9 @@ def _kinds(text: LuaText, table: CommandTable) -> bytes:
     named = filter(None, (table.named(string) for string in text.strings if len(string) < 32))
     kinds = {command.name: kind for command in named if (kind := _kind(command))}
     for command in table:  # these are never left to the server
-        if is_on_whole_keyspace(command):
+        if command.name.encode() in WIPING:
+            kinds[command.name] = "wiping"
+        elif is_on_whole_keyspace(command):
             kinds[command.name] = "keyspace"
         elif command.how in (How.SORT, How.DATABASE):
             kinds[command.name] = command.how

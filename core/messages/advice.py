@@ -18,3 +18,4 @@ class Advice(msgspec.Struct, frozen=True):
     kind: str  # not a Kind, as a later release may have more
     text: str
     pin: Pin | None = None  # that would cure it; an older proxy names it only in the text
+    subject: str = ""  # the script that it is about, so that one cannot crowd out the others

@@ -77,8 +77,7 @@ class Backfiller:
         ):
             progress.scanned = progress.moved = job.copied
             progress.to_scan = await first.size()
-            libraries = await first.libraries(first.topology.masters[0])
-            await second.load_libraries(libraries, second.topology.masters == topology.masters)
+            await second.load_libraries(await first.libraries(first.topology.masters[0]))
             for master in first.topology.masters:
                 job = await self._copy_master(job, topology, first, second, master)
         text = f"done: {job.copied} keys"

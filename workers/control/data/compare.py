@@ -29,6 +29,7 @@ _MAX_REMEMBERED = 10**6
 _KEYS_A_HOLD = 200
 _SAMPLED_OF_A_MASTER = 1000
 _QUEUE_SECONDS = 10
+_NO_SLOT = -1  # which tells a library from a key of its name
 _TTL_TOLERANCE = 10_000  # milliseconds; a mirrored EXPIRE runs a little later
 
 _Differences = dict[Key, tuple[str, int]]  # how each key differs, and its weight
@@ -74,6 +75,7 @@ class Comparison:
                             f"{self._outcome.compared} keys compared", min(seen / max(total, 1), 1)
                         )
                 await self._judge_suspects()
+            await self._judge_libraries()
         if not self._outcome.differing:
             await self._cluster.store.update(
                 lambda state: after_clean_comparison(state, self.topology, self._depth)
@@ -156,6 +158,20 @@ class Comparison:
         for key, (how, _) in differences.items():
             self._report(key, how, is_repaired=key not in remaining)
         await asyncio.sleep(time.monotonic() - began)  # clients get at least half of the time
+
+    async def _judge_libraries(self) -> None:
+        first, second = self._first, self._second
+        master = first.topology.masters[0]
+        if not await second.differing_libraries(await first.libraries(master)):
+            return
+        async with self._cluster.rollout.holding([0], log.debug):  # which holds FUNCTION LOAD too
+            settled(self._cluster, since=self.topology)
+            wanted = await first.libraries(master)
+            names = await second.differing_libraries(wanted)
+            if self._repair:
+                await second.replace_libraries(wanted)
+        for name in sorted(names):
+            self._report(Key(name, 0, _NO_SLOT), "library of functions differs", self._repair)
 
     def _report(self, key: Key, how: str, is_repaired: bool) -> None:
         outcome = self._outcome

@@ -5,8 +5,6 @@ from contextlib import contextmanager, nullcontext
 from typing import NamedTuple, Self
 
 from core.cluster.topology import Topology, by_slot
-from core.commands.library_guard import guarded_library, original_library
-from core.commands.table import CommandTable
 from core.messages.report import shown
 from core.protocol.resp import ReplyError
 from workers.control.cluster.context import Cluster
@@ -14,6 +12,12 @@ from workers.control.errors import Refused
 from workers.control.servers import values
 from workers.control.servers.connection import Server
 from workers.control.servers.keyscan import PAGE_KEYS, Page, occupied, pages
+from workers.control.servers.libraries import (
+    Libraries,
+    delete_libraries,
+    load_libraries,
+    read_libraries,
+)
 from workers.control.servers.monitor import Monitor
 from workers.control.servers.values import Depth, Location, Value, Words
 
@@ -120,23 +124,26 @@ class Side:
             self._readable = "contents"
             await self.copy_to(other, keys)
 
-    async def libraries(self, master: str) -> dict[bytes, bytes]:
-        """The code of each library of functions, by its name. Redis 6 has none."""
-        listing = ("FUNCTION", "LIST", "WITHCODE")
-        (found,) = await self.server(master).pipeline([listing], strict=False)
-        if isinstance(found, ReplyError) and "unknown command" not in str(found):
-            raise found
-        libraries = map(values.fields, found if isinstance(found, list) else ())
-        return {
-            each[b"library_name"]: original_library(each[b"library_code"]) for each in libraries
-        }
+    async def libraries(self, master: str) -> Libraries:
+        return await read_libraries(self.server(master))
 
-    async def load_libraries(self, libraries: dict[bytes, bytes], is_guarded: bool = True) -> None:
-        table = CommandTable()
-        for original in libraries.values():
-            code = guarded_library(original, table) if is_guarded else original
-            for master in self.topology.masters:
-                await self.server(master).call("FUNCTION", "LOAD", "REPLACE", code)
+    async def load_libraries(self, libraries: Libraries) -> None:
+        """The other Redis gets no guard, as it has every key and may soon run without a proxy."""
+        mirror = self.topology.mirror
+        for master in self.topology.masters:
+            is_other = mirror is not None and mirror.address == master
+            await load_libraries(self.server(master), libraries, not is_other)
+
+    async def differing_libraries(self, wanted: Libraries) -> set[bytes]:
+        found = [await self.libraries(master) for master in self.topology.masters]
+        return {name for each in found for name, _ in each.items() ^ wanted.items()}
+
+    async def replace_libraries(self, wanted: Libraries) -> None:
+        """Those that differ go first, since a function may have changed its library."""
+        for master in self.topology.masters:
+            outdated = (await self.libraries(master)).items() - wanted.items()
+            await delete_libraries(self.server(master), (name for name, _ in outdated))
+        await self.load_libraries(wanted)
 
     async def _write(self, batch: dict[Key, Value], depth: Depth) -> None:
         for master, share in self._by_master(batch).items():

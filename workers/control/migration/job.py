@@ -25,6 +25,7 @@ from workers.control.migration.preflight import (
     check_transfers,
     check_vacant,
     copy_functions,
+    take_back_functions,
 )
 from workers.control.migration.sweep import Replan, Sweep
 from workers.control.servers import replication
@@ -208,7 +209,7 @@ class Migration:
                 raise Replan
             return replace(state, job=None).noting(SELF, "migrate", f"the migration is {outcome}")
 
-        await self._release_replicas()
+        await self._release_groups()
         await cluster.store.update(finished)
         if job.warning:
             progress.say(f"Migrate warning: {job.warning}")
@@ -235,11 +236,15 @@ class Migration:
         progress.stall(problem)
         await self._wake.wait(_RETRY_SECONDS)
 
-    async def _release_replicas(self) -> None:
+    async def _release_groups(self) -> None:
         """Groups that leave the cluster must be able to sync without the config server."""
         cluster = self._cluster
         for master, group in cluster.state.groups.items():
-            for member in () if master in cluster.state.topology.masters else group.members:
+            if master in cluster.state.topology.masters:
+                continue
+            with contextlib.suppress(ReplyError, Refused):
+                await take_back_functions(cluster, master)
+            for member in group.members:
                 with contextlib.suppress(ReplyError), cluster.servers.connect(member, 1) as server:
                     await replication.unguard(server, cluster.servers.password)
 

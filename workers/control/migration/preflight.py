@@ -9,11 +9,17 @@ from core.cluster.slots import RESERVED_PREFIX
 from core.cluster.topology import describe_slots
 from core.cluster.transfers import Transfer
 from core.protocol.lua import in_database
-from core.protocol.resp import ReplyError
+from core.protocol.resp import ReplyError, text
 from workers.control.cluster.context import Cluster
 from workers.control.cluster.identity import Inspected, inspect, known_as, require_databases
 from workers.control.errors import Refused
 from workers.control.servers.keyscan import any_key, occupied
+from workers.control.servers.libraries import (
+    Libraries,
+    delete_libraries,
+    load_libraries,
+    read_libraries,
+)
 
 # The DEL comes first because a script that has written may go on when memory is full.
 _PLANT = """
@@ -37,6 +43,7 @@ async def check_transfers(
         incoming[transfer.target] += await _check_fit(cluster, transfer, target)
         check_memory(transfer.target, target.info, incoming[transfer.target])
         await check_vacant(cluster, transfer)
+        await check_functions(cluster, transfer)
         if not dry_run:
             await check_copying(cluster, transfer.source, transfer.target)
 
@@ -84,15 +91,32 @@ async def check_copying(cluster: Cluster, source: str, target: str) -> None:
             raise Refused(f"for {source}, the address {target} leads to another server")
 
 
+async def check_functions(cluster: Cluster, transfer: Transfer) -> Libraries:
+    """Every master must have the same libraries. Returns those that the target lacks."""
+    with cluster.connect(transfer.source) as source, cluster.connect(transfer.target) as target:
+        ours, theirs = await read_libraries(source), await read_libraries(target)
+    is_new = transfer.target not in cluster.state.topology.masters
+    for name in theirs.keys() - ours.keys() if is_new else ():
+        raise Refused(
+            f"{transfer.target} has the library of functions {text(name)}, which the cluster lacks;"
+            " FUNCTION DELETE it there, or load it through a proxy"
+        )
+    return dict(ours.items() - theirs.items())
+
+
 async def copy_functions(cluster: Cluster, transfer: Transfer) -> None:
     """Libraries of functions do not move with keys."""
-    connect = cluster.connect
-    with connect(transfer.source) as source, connect(transfer.target) as target:
-        listing = (await source.pipeline([("FUNCTION", "LIST")], strict=False))[0]
-        if listing and "unknown command" not in str(listing)[:40]:  # Redis 6.2 has none
-            await target.call(
-                "FUNCTION", "RESTORE", await source.call("FUNCTION", "DUMP"), "REPLACE"
-            )
+    lacking = await check_functions(cluster, transfer)
+    with cluster.connect(transfer.target) as target:
+        await load_libraries(target, lacking, is_guarded=True)
+
+
+async def take_back_functions(cluster: Cluster, leaving: str) -> None:
+    """Those that the cluster has too. They would be outdated should the server return."""
+    master = cluster.state.topology.masters[0]
+    with cluster.connect(master) as staying, cluster.connect(leaving) as server:
+        same = (await read_libraries(staying)).items() & (await read_libraries(server)).items()
+        await delete_libraries(server, (name for name, _ in same))
 
 
 async def _check_role(cluster: Cluster, transfer: Transfer, target: Inspected) -> None:

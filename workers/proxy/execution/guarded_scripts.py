@@ -3,9 +3,10 @@
 import hashlib
 
 from core.cluster.slots import hash_tag
-from core.commands.library_guard import TWIN, guarded_library
+from core.commands.library_guard import TWIN, guarded_library, has_guard, original_library
 from core.commands.script_guard import (
     COMPUTED_KEY,
+    WIPING,
     Guarded,
     Stray,
     refused_stray,
@@ -86,13 +87,18 @@ def note_unguarded(call: Call, failed: bool) -> None:
     """After a call. An operator must hear of a function whose keys nothing checks."""
     adviser = call.worker.process.adviser
     is_unchecked = is_function(call) and call.script is None and not is_one_place(call)
-    if is_unchecked and not failed and adviser.may_look(Kind.UNGUARDED):
-        adviser.note(Kind.UNGUARDED, f"function {shown(call.args[1])} runs with no check of keys")
+    if is_unchecked and not failed and adviser.may_look(Kind.UNGUARDED, name := _subject(call)):
+        adviser.note(Kind.UNGUARDED, f"{name} runs with no check of keys", subject=name)
 
 
 def _library_to_send(call: Call, code: bytes) -> bytes:
     """The mirror's other Redis has every key, and may soon run without a proxy."""
     require_plain_shebang(code)
+    if has_guard(original_library(code)):
+        raise ReplyError(
+            "ERR this is an edited copy of a library as a server stores it; edit the text that"
+            " FUNCTION LIST gives through a proxy"
+        )
     is_other = call.worker.dialer.mirror_endpoint[0] in call.worker.router.topology.masters
     return code if is_other else guarded_library(code, call.worker.table)
 
@@ -107,10 +113,9 @@ def _report(call: Call, stray: Stray) -> None:
     if tracker := _tracker(call):  # no master was asked in time to report that key's changes
         tracker.invalidate_after_reply()
     adviser = call.worker.process.adviser
-    if stray != COMPUTED_KEY and adviser.may_look(Kind.STRAY_KEY):
-        text = f"{_noun(call)} {shown(_name(call), 64)} {_describe(call, stray)}"
+    if stray != COMPUTED_KEY and adviser.may_look(Kind.STRAY_KEY, name := _subject(call)):
         pin = None if stray.is_command else suggested_pin(call, [*call.key_names(), stray.name])
-        adviser.note(Kind.STRAY_KEY, text, pin)
+        adviser.note(Kind.STRAY_KEY, f"{name} {_describe(call, stray)}", pin, name)
 
 
 def _terms(call: Call) -> list[bytes]:
@@ -135,6 +140,10 @@ def _terms(call: Call) -> list[bytes]:
         b"select": topology.layout.has_client_databases
         and (is_one_place(call) or all(pin.database is None for pin in topology.pins)),
     }
+    for name in WIPING:
+        is_whole = flags[b"whole"] if name == b"flushdb" else is_one_place(call)
+        command = call.worker.table.named(name) if is_whole else None
+        flags[name] = command is not None and not command.refusal
     return terms(keys | (prefixes & {b""}), tags, prefixes - {b""}, filter(flags.get, flags))
 
 
@@ -148,6 +157,10 @@ def _describe(call: Call, stray: Stray) -> str:
         f'uses the key "{shown(stray.name, 64)}" without declaring it, and that key may belong'
         f" elsewhere; pass it in KEYS, or {cure(call, [*call.key_names(), stray.name])}"
     )
+
+
+def _subject(call: Call) -> str:
+    return f"{_noun(call)} {shown(_name(call), 64)}"
 
 
 def _noun(call: Call) -> str:

@@ -13,7 +13,8 @@ from workers.proxy.master.relay import Relay
 log = logging.getLogger(__name__)
 
 _KEPT_SECONDS = 3600
-_MOST = 20  # of each kind
+_MOST = 20  # of each kind that has no subjects
+_MOST_OF_A_SUBJECT, _MOST_OF_ALL_SUBJECTS = 3, 300
 
 
 class AdviceCollector:
@@ -24,9 +25,11 @@ class AdviceCollector:
 
     async def _note(self, detail: Any) -> None:
         advice = msgspec.convert(detail, Advice)
-        others = [each.text for each in await self._recent(None) if each.kind == advice.kind]
+        kept = [each for each in await self._recent(None) if each.kind == advice.kind]
+        others = [each.text for each in kept if each.subject == advice.subject]
         if advice.text not in others:
-            if len(others) >= _MOST:
+            most = _MOST_OF_A_SUBJECT if advice.subject else _MOST
+            if len(others) >= most or len(kept) >= _MOST_OF_ALL_SUBJECTS:
                 return
             _log(advice, others)
         self._noted_at[advice] = time.monotonic()

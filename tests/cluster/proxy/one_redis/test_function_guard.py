@@ -4,11 +4,13 @@ import pytest
 
 from tests.cluster.proxy.one_redis.test_script_guard import SOUND, STRAYING
 from tests.support import resp
+from tests.support.config_server import Refused
 from tests.support.idioms import transact
 
 BAD_LIBRARIES = [
     "redis.register_function('x')",
     "redis.register_function('x', nil)",
+    "redis.register_function('x', function() end, {'no-writes'})",
     "redis.register_function('bad name', function() end)",
     "redis.register_function{function_name = 'x', callback = function() end, other = 1}",
     "redis.register_function{function_name = 'x', callback = function() end, flags = {'no'}}",
@@ -114,3 +116,53 @@ def test_a_transaction_calls_the_function_that_it_loads(cluster):
     reply = transact(client, ("FUNCTION", "LOAD", "REPLACE", hidden), ("FCALL", "f0", 0))
     assert reply == b"*2\r\n$3\r\nlib\r\n:2\r\n"
     assert client.value("FCALL", "f0", 0) == 2
+
+
+def test_what_would_spoil_a_library_or_a_master_is_refused(cluster):
+    client, server = cluster.start_proxy().connect(), cluster.owner("k")
+    client.pipeline([("FUNCTION", "LOAD", library("redis.call('flushall')")), ("SET", "k", 1)])
+    stored = server.value("FUNCTION", "LIST", "WITHCODE")[0][-1]
+    assert client.value("FUNCTION", "LOAD", "REPLACE", stored) == b"lib"
+    for code in (
+        "#!lua name=lib\nredis.register_function('f0', 1)",
+        stored + b"\nredis.register_function('more', function() end)",
+        stored.replace(b"redis.call(__check('flushall'))", b"redis.call('ping')"),
+    ):
+        assert resp.is_error(client.call("FUNCTION", "LOAD", "REPLACE", code))
+    assert client.call("FCALL", "f0", 1, "k").startswith(b"-ERR the function calls FLUSHALL")
+    assert client.value("GET", "k") == b"1"
+
+
+def test_one_function_does_not_crowd_out_the_reports_on_others(cluster):
+    proxy = cluster.start_proxy()
+    proxy.value("FUNCTION", "LOAD", library(*["redis.call('get', ARGV[1])"] * 2))
+    calls = [("FCALL", "f0", 1, "k", number) for number in range(100)]
+    proxy.connect().pipeline([*calls, ("FCALL", "f1", 1, "k", "other")])
+    proxy.wait_for_log('function f1 uses the key "other"')
+
+
+def test_a_master_that_returns_brings_no_library_back(lab):
+    cluster = lab.start_steered("flat")
+    leaving = cluster.servers[1]
+    cluster.proxy.value("FUNCTION", "LOAD", library("return 1"))
+    cluster.ctl("drain", leaving.address)
+    assert leaving.value("FUNCTION", "LIST") == []
+    leaving.value("FUNCTION", "LOAD", library("return 2", name="own"))
+    with pytest.raises(Refused, match="has the library of functions own"):
+        cluster.ctl("migrate", 0, 1023, leaving.address)
+    leaving.value("FUNCTION", "FLUSH")
+    cluster.ctl("migrate", 0, 1023, leaving.address)
+    assert cluster.proxy.value("FCALL", "f0", 0) == 1
+
+
+def test_compare_finds_and_repairs_libraries(lab):
+    cluster, other = lab.start_steered("flat"), lab.server().start()
+    cluster.ctl("mirror", other.address, "new-first")
+    cluster.proxy.value("FUNCTION", "LOAD", library("return 2"))
+    assert cluster.ctl("compare")["keys"] == []
+    other.value("FUNCTION", "FLUSH")
+    other.value("FUNCTION", "LOAD", library("return 1", name="former"))
+    assert [row["key"] for row in cluster.ctl("compare")["keys"]] == ["former", "lib"]
+    assert cluster.ctl("compare", "--repair")["repaired"] == 2
+    assert other.value("FCALL", "f0", 0) == 2
+    assert other.value("FUNCTION", "LIST", "WITHCODE")[0][-1] == library("return 2").encode()
