@@ -14,6 +14,8 @@ from core.cluster.slots import SLOT_COUNT
 
 # Whatever carries pins has this version, so that a release which would skip them refuses it.
 PINNED_FORMAT = 2
+# The same for what tells of a move by replication or in pieces.
+COPYING_FORMAT = 3
 
 
 class SlotRange(msgspec.Struct, frozen=True):

@@ -9,9 +9,9 @@ from typing import Annotated, Any
 import msgspec
 
 from core.cluster.slots import SLOT_COUNT
-from core.cluster.topology import PINNED_FORMAT, Topology
+from core.cluster.topology import COPYING_FORMAT, Topology
 
-PROTOCOL = PINNED_FORMAT  # the newest. A sender states 1 as long as it knows of no pin
+PROTOCOL = COPYING_FORMAT  # the newest. A sender states the oldest that holds what it knows
 PROXY_GREETING = b":proxy"
 PULSE_SECONDS = 0.5
 SILENCE_SECONDS = 3.0  # after which a link counts as broken

@@ -7,7 +7,15 @@ import msgspec
 from msgspec.structs import replace
 
 from core.cluster.pins import Pins
-from core.cluster.topology import PINNED_FORMAT, Ranges, Topology, covering, renamed, servers_of
+from core.cluster.topology import (
+    COPYING_FORMAT,
+    PINNED_FORMAT,
+    Ranges,
+    Topology,
+    covering,
+    renamed,
+    servers_of,
+)
 from core.messages.formats import decode_format
 
 _HISTORY_LENGTH = 2000
@@ -204,7 +212,7 @@ def encode_state(state: State) -> bytes:
 def decode_state(data: bytes) -> State:
     """Raises ValueError with the cause."""
     try:
-        state = decode_format(data, State, PINNED_FORMAT)
+        state = decode_format(data, State, COPYING_FORMAT)
     except ValueError as error:
         raise ValueError(f"it {error}") from None
     try:

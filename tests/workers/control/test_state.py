@@ -42,7 +42,7 @@ def test_the_file_gives_back_what_was_written(state, tmp_path):
         (SAMPLE[:-20], "damaged"),
         (b'{"format": 1}', "damaged"),
         (SAMPLE.replace(b'"last": 99', b'"last": 98', 1), "damaged: gap"),
-        (b'{"format": 3}', "has format 3"),
+        (b'{"format": 4}', "has format 4"),
     ],
     ids=["empty", "cut off", "incomplete", "a slot is missing", "newer"],
 )

@@ -96,6 +96,10 @@ class Proxies:
     def had_time_to_call(self, seconds: float = HEARD_SECONDS) -> bool:
         return time.monotonic() - self._listening_since > seconds
 
+    def all_read(self, version: int) -> bool:
+        """Of those that are connected. A rollout needs all others too, or fails."""
+        return all(link.hello.reads >= version for link in self.links.values())
+
     def ahead_of(self, topology: Topology) -> list[ProxyLink]:
         """Those that have routes which `topology` would undo."""
         tables = ((link, link.hello.topology) for link in self.links.values())

@@ -1,0 +1,90 @@
+"""After a move by replication, each side drops the keys of the slots that it does not own.
+
+In `flat` no server knows how many of those it has. But at the cut each key is foreign on exactly
+one side, so the two together have as many as the target has keys. Both note that in `HIDDEN`, and
+take off what they drop, which lets a proxy count the clients' keys without a scan.
+"""
+
+import asyncio
+import os
+import time
+from collections import Counter
+from collections.abc import Awaitable, Callable, Collection
+
+from core.cluster.hidden import HIDDEN
+from core.cluster.layout import Layout
+from core.cluster.topology import Topology
+from core.protocol.lua import in_database
+from core.protocol.resp import ReplyError, parse_keyspace
+from workers.control.servers.connection import Server
+from workers.control.servers.keyscan import occupied, pages
+
+_REST = 1.0  # after each batch, as a multiple of the time that it took
+_FIELDS = ("copy", "foreign", "mortal", "lapsed")
+
+# The HDEL comes first because a script that has written may go on when memory is full.
+_NOTE = """
+redis.call('select', ARGV[2])
+redis.call('hdel', ARGV[1], 'copy')
+redis.call('hset', ARGV[1], unpack(ARGV, 3))
+"""
+_DROP = """
+redis.call('select', ARGV[2])
+local dropped = redis.call('unlink', unpack(ARGV, 3))
+if redis.call('hexists', ARGV[1], 'copy') == 1 then
+  redis.call('hincrby', ARGV[1], 'foreign', 0 - dropped)
+end
+"""
+
+
+async def note_copy(source: Server, target: Server, layout: Layout) -> None:
+    """Once the target has left the source and lost its reserved keys, and before it gets slots.
+
+    A note counts only while a proxy finds it on two masters, so one that is left over is harmless.
+    """
+    if not layout.has_client_databases:
+        return
+    name, info = os.urandom(8).hex(), await target.info()
+    for server, facts in ((target, info), (source, await source.info())):
+        lapsed = int(facts["expired_keys"]) + int(facts["evicted_keys"])
+        evicts_any = facts["maxmemory"] != "0" and facts["maxmemory_policy"].startswith("allkeys")
+        for database, counts in parse_keyspace(info).items():
+            foreign = counts["keys"] if server is target else 0
+            values = (name, foreign, counts["keys" if evicts_any else "expires"], lapsed)
+            pairs = (word for pair in zip(_FIELDS, values, strict=True) for word in pair)
+            await server.call("EVAL", _NOTE, 0, HIDDEN, database, *pairs)
+
+
+async def forget_copy(server: Server, layout: Layout) -> None:
+    """When both sides have dropped their keys, or the cut has not come about."""
+    for database in await occupied(server, layout, ()):
+        await server.call(*in_database(database, "HDEL", HIDDEN, *_FIELDS))
+
+
+async def drop(
+    server: Server,
+    topology: Topology,
+    slots: Collection[int],
+    before_batch: Callable[[int], Awaitable[None]],
+) -> Counter[int]:
+    """Returns how many keys each slot had. `before_batch` gets the sum so far, and may raise."""
+    dropped = Counter[int]()
+    for database, size in (await occupied(server, topology.layout, slots)).items():
+        if database and not topology.layout.has_client_databases:  # 0 has the journal
+            await before_batch(dropped.total())
+            try:
+                await server.call(*in_database(database, "FLUSHDB", "ASYNC"))
+            except ReplyError:  # it may be denied
+                break
+            dropped[database] = size
+    began = time.monotonic()
+    async for page in pages(server, topology, slots):
+        rest = (time.monotonic() - began) * _REST
+        await before_batch(dropped.total())
+        began = time.monotonic()
+        if page.keys:
+            await server.call("EVAL", _DROP, 0, HIDDEN, page.database, *page.keys)
+            dropped.update(page.slots)
+        await asyncio.sleep(rest + (time.monotonic() - began) * _REST)
+        began = time.monotonic()
+    return dropped
