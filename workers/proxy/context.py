@@ -20,6 +20,7 @@ from workers.proxy.pubsub.monitors import Monitors
 from workers.proxy.pubsub.pending_subscriptions import PendingSubscriptions
 from workers.proxy.pubsub.subscriber import Subscribers
 from workers.proxy.routing.adviser import Adviser
+from workers.proxy.routing.foreign_census import ForeignCensus
 from workers.proxy.routing.functions import Functions
 from workers.proxy.routing.key_tracker import KeyTracker
 from workers.proxy.routing.masters import Masters
@@ -103,6 +104,7 @@ class WorkerContext:
         # Told of each command that leaves the hot path, when it has passed its checks.
         self.on_command: Callable[[Client, Command, list[bytes]], None] | None = None
         self.scripts = Scripts(self.router, process.parent)
+        self.foreign_census = ForeignCensus(self.router)
         self.functions = Functions(self.router)
         self.readable_dumps: set[tuple[str, int, bytes, bytes]] = set()  # see execution/across.py
 

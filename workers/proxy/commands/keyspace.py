@@ -1,78 +1,141 @@
 """Plans for the commands on a client's whole database, which is spread over all masters."""
 
 import random
+from collections import Counter
 from collections.abc import Callable
+from typing import NamedTuple
 
-from core.cluster.journal import JOURNAL
-from core.cluster.slots import is_reserved
 from core.commands.command import MergeRule
-from core.protocol.resp import ReplyError, decode, pack
-from workers.proxy.execution.call import Call
-from workers.proxy.execution.plans import MERGES, Merge, Plan, on_every_master
+from core.protocol.resp import Argument, ReplyError, decode, error, pack
+from workers.proxy.execution.batches import run_plan
+from workers.proxy.execution.call import Call, handles
+from workers.proxy.execution.plans import MERGES, Part, Plan, Step, on_every_master
+from workers.proxy.routing.owned_keys import (
+    COUNT_KEYS,
+    Note,
+    count_arguments,
+    foreign_counts,
+    read_notes,
+)
+from workers.proxy.servers.request import ANY_DATABASE
 
-# The sizes of the databases ARGV[1] to ARGV[2] that have keys, the proxy's own not counted.
-_SIZES = f"""
-local sizes, total = {{}}, 0
-for db, keys in string.gmatch(redis.call('info', 'keyspace'), 'db(%d+):keys=(%d+)') do
-  db, keys = tonumber(db), tonumber(keys)
-  if db == 0 then
-    redis.call('select', 0)
-    if redis.call('memory', 'usage', '{JOURNAL.decode()}') then keys = keys - 1 end
-  end
-  if keys > 0 and db >= tonumber(ARGV[1]) and db <= tonumber(ARGV[2]) then
-    sizes[db], total = keys, total + keys
-  end
-end
-"""
-_KEYS = f"""{_SIZES}
-local found = {{}}
+_KEYS = """
 for db in pairs(sizes) do
   redis.call('select', db)
-  found[#found + 1] = redis.call('keys', ARGV[3])
+  for _, key in ipairs(redis.call('keys', ARGV[4])) do found[#found + 1] = key end
 end
-return found
 """
-_RANDOM_KEY = f"""{_SIZES}
-local rank = math.floor(tonumber(ARGV[3]) * total)
-for db, keys in pairs(sizes) do
-  rank = rank - keys
-  if rank < 0 then
-    redis.call('select', db)
-    for _ = 1, 100 do
-      local key = redis.call('randomkey')
-      if key and key ~= '{JOURNAL.decode()}' then return {{total, key}} end
-    end
+# Several, since only the proxy can tell which of them the server owns. The first is drawn fairly.
+_SAMPLE = """
+local rank, wanted, few = math.floor(ARGV[4] * total), tonumber(ARGV[5]), tonumber(ARGV[6])
+for _, note in ipairs(notes) do
+  if note[3] ~= '' then wanted = 256 end
+end
+local function draw(db)
+  redis.call('select', db)
+  for _ = 1, math.min(wanted, 8 * sizes[db]) do
+    found[#found + 1] = redis.call('randomkey') or nil
+  end
+  for _, key in ipairs(sizes[db] <= few and redis.call('keys', '*') or {}) do
+    found[#found + 1] = key
   end
 end
-return {{0}}
+for db, keys in pairs(sizes) do
+  rank = rank - keys
+  if rank < 0 then draw(db) break end
+end
+for db in pairs(sizes) do
+  if #found < wanted then draw(db) end
+end
 """
+# How many keys to draw, and up to what size a database is listed as well.
+_FOR_RANDOMKEY, _FOR_DBSIZE = (16, 64), (64, 1000)
 
 
-def _scripted(call: Call, script: str, merge: Merge, *arguments: bytes | str) -> Plan:
-    databases = call.worker.router.layout.databases(call.selected)
-    frame = pack("EVAL", script, 0, databases[0], databases[-1], *arguments)
-    return on_every_master(call, frame, merge)
+class _Answer(NamedTuple):
+    """A master's."""
+
+    master: str
+    found: int
+    owned: list[bytes]  # of those found
+    size: int
+    notes: list[Note]
 
 
-def _dbsize(call: Call) -> Plan:
-    return _scripted(call, f"{_SIZES} return total", MERGES[MergeRule.SUM])
+def _scripted(
+    call: Call, script: str, merge: Callable[[list[_Answer]], bytes], *arguments: Argument
+) -> Plan:
+    router = call.worker.router
+    masters, databases = router.topology.masters, router.layout.databases(call.selected)
+    script = f"{COUNT_KEYS} local found = {{}} {script} return {{found, total, notes}}"
+
+    def part(master: str) -> Part:
+        frame = pack("EVAL", script, 0, *count_arguments(router, master, databases), *arguments)
+        return Part(master, [Step(ANY_DATABASE, frame)])
+
+    def answer(master: str, reply: bytes) -> _Answer:
+        found, size, notes = decode(reply)
+        owned = call.worker.foreign_census.owned(master, found, call.selected)
+        return _Answer(master, len(found), owned, size, read_notes(notes))
+
+    return Plan(call, [*map(part, masters)], lambda all_: merge([*map(answer, masters, all_)]))
+
+
+def _sampling(call: Call, merge: Callable[[list[_Answer]], bytes], sizes: tuple[int, int]) -> Plan:
+    return _scripted(call, _SAMPLE, merge, f"{random.random():.12f}"[:12], *sizes)
+
+
+def _being_dropped(answers: list[_Answer]) -> int:
+    return foreign_counts(note for answer in answers for note in answer.notes).total()
+
+
+def _not_dropping(answers: list[_Answer]) -> list[str]:
+    """The masters whose foreign keys, if any, no note accounts for."""
+    copies = Counter(note.copy for answer in answers for note in answer.notes if note.copy)
+    return [a.master for a in answers if all(copies[note.copy] != 2 for note in a.notes)]
+
+
+@handles("dbsize")
+async def dbsize(call: Call) -> bytes:
+    """Unlike in a transaction, it can wait for foreign keys to be counted."""
+    gate, unnoted = call.worker.gate, list[str]()
+    async with gate.passage(gate.claim_everything()):
+        reply = await run_plan(call, _dbsize(call, unnoted))
+    if await call.worker.foreign_census.refresh(unnoted, call.selected):
+        async with gate.passage(gate.claim_everything()):
+            return await run_plan(call, _dbsize(call))
+    return reply
+
+
+def _dbsize(call: Call, unnoted: list[str] | None = None) -> Plan:
+    def merge(answers: list[_Answer]) -> bytes:
+        masters = _not_dropping(answers)
+        if unnoted is not None:
+            unnoted.extend(masters)
+        foreign = sum(call.worker.foreign_census.known(m, call.selected) for m in masters)
+        size = sum(answer.size for answer in answers)
+        return call.encode(max(size - foreign - _being_dropped(answers), 0))
+
+    is_flat = call.worker.router.layout.has_client_databases
+    return _sampling(call, merge, _FOR_DBSIZE) if is_flat else _scripted(call, "", merge)
 
 
 def _keys(call: Call) -> Plan:
-    def merge(replies: list[bytes]) -> bytes:
-        found = (key for reply in replies for keys in decode(reply) for key in keys)
-        return call.encode([key for key in dict.fromkeys(found) if not is_reserved(key)])
+    def merge(answers: list[_Answer]) -> bytes:
+        return call.encode([*dict.fromkeys(key for answer in answers for key in answer.owned)])
 
     return _scripted(call, _KEYS, merge, call.args[1])
 
 
 def _randomkey(call: Call) -> Plan:
-    def merge(replies: list[bytes]) -> bytes:
-        offers = [offer for offer in map(decode, replies) if offer[0] and not is_reserved(offer[1])]
-        sizes, keys = zip(*offers, strict=True) if offers else ((1,), (None,))
-        return call.encode(random.choices(keys, sizes)[0])
+    def merge(answers: list[_Answer]) -> bytes:
+        if offers := {a.owned[0]: a.size * len(a.owned) / a.found for a in answers if a.owned}:
+            return call.encode(random.choices([*offers], [*offers.values()])[0])
+        if 0 < _being_dropped(answers) < sum(answer.size for answer in answers):
+            return error("TRYAGAIN the masters are still dropping the keys of a migration")
+        return call.encode(None)
 
-    return _scripted(call, _RANDOM_KEY, merge, f"{random.random():.12f}"[:12])
+    return _sampling(call, merge, _FOR_RANDOMKEY)
 
 
 def _flushdb(call: Call) -> Plan:

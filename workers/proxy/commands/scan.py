@@ -8,12 +8,11 @@ After a change of the table the scan goes back as far as a key could have slippe
 from typing import NamedTuple
 
 from core.cluster.pins import changed_pin
-from core.cluster.slots import SLOT_COUNT, is_reserved
+from core.cluster.slots import SLOT_COUNT
 from core.cluster.topology import Topology
 from core.commands.keys import options
 from core.protocol.resp import ReplyError, parse_integer
 from workers.proxy.execution.call import Call, handles
-from workers.proxy.routing.mover import way_of
 
 _VERSION_BITS, _STOP_BITS = 16, 11  # cursors stay below 2**53, where JavaScript's numbers are exact
 _DEFAULT_COUNT = 10
@@ -65,13 +64,14 @@ async def _advance(call: Call, topology: Topology, cursor: int) -> tuple[int, li
         inner, stop = 0, 0 if flat or is_repinned else _last_safe_stop(stop)
     counts = [call.args[at + 1] for at, name in options(call.args, 2, _OPTIONS) if name == b"count"]
     budget = max(parse_integer(counts[-1]) or 1, 1) if counts else _DEFAULT_COUNT
-    keys: list[bytes] = []
+    keys, user = list[bytes](), call.session.user
     while (visit := _visit(topology, stop, call.selected)) and budget > 0:
         first, last = visit.databases[0], visit.databases[-1]
         database, theirs, budget, pages = await call.worker.router.admin_backend(visit.server).call(
             "EVAL", _SCAN, 0, first, last, inner, min(budget, 2**31), *call.args[2:]
         )
-        keys += [key for page in pages for key in page if _is_visible(call, visit.server, key)]
+        found = (key for page in pages for key in page if user is None or user.may_name(key))
+        keys += call.worker.foreign_census.owned(visit.server, found, call.selected)
         inner = int(theirs)
         stop = visit.next_stop if database > last else visit.stop + 2 * (database - first)
     if visit is None:
@@ -114,14 +114,6 @@ def _last_safe_stop(stop: int) -> int:
     """At a master the earlier slots are done. At a source, those of its block are half done."""
     slot, at_master = divmod(stop, 2)
     return 2 * (slot if at_master else slot - slot % _BLOCK)
-
-
-def _is_visible(call: Call, server: str, key: bytes) -> bool:
-    router = call.worker.router
-    slot, way = router.slot_of(key, call.selected), way_of(router, key, call.selected)
-    if call.session.user is not None and not call.session.user.may_name(key):
-        return False
-    return server in (slot.master, way and way.source) and not is_reserved(key)
 
 
 _OPTIONS = {b"count": 1, b"match": 1, b"type": 1}

@@ -86,6 +86,8 @@ def handles(*names: str) -> Callable[[H], H]:
 
 
 def handler_for(command: Command) -> Handler:
+    if command.route is Route.ALL:
+        return HANDLERS.get(command.name, HANDLERS[Route.ALL])
     if command.route is not Route.PROXY:
         return HANDLERS[command.route]
     return HANDLERS[command.name if command.how is How.PLAIN else command.how]

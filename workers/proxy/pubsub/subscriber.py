@@ -14,8 +14,10 @@ from core.protocol.keyspace_events import Event, named_database, read_event, wit
 from core.protocol.resp import ReplyError, decode, encode, glob_escaped
 from workers.proxy.pubsub.subscriber_links import SubscriberLinks, Subscription, Told
 from workers.proxy.routing.mover import way_of
+from workers.proxy.routing.owned_keys import is_owned
 from workers.proxy.routing.private_links import PrivateLinks
 from workers.proxy.routing.router import Router
+from workers.proxy.runtime.loop import SECOND
 from workers.proxy.runtime.tasks import Future, Task, all_of, any_of
 from workers.proxy.servers.link import Link
 
@@ -23,6 +25,8 @@ log = logging.getLogger(__name__)
 
 MAX_UNREAD = 32 * 2**20  # Redis' own default for a subscriber
 _CONFIRM_SECONDS = 1.0
+_LATE_EVENTS = SECOND
+_REMOVALS = (b"del", b"expired", b"evicted", b"hexpired")  # all that befalls a foreign key
 
 
 class SessionView(Protocol):
@@ -50,6 +54,7 @@ class Subscriber:
         self.subscriptions: dict[Subscription, Subscription] = {}  # confirmed; with servers' form
         self.wanted: dict[Subscription, Subscription] = {}  # the same after the changes under way
         self.changes = 0  # under way
+        self.realigned_at = 0
         self._needed: Counter[Subscription] = Counter()  # the servers' forms of `wanted`
         self._coming: Counter[Subscription] = Counter()  # and of those yet to be confirmed
         self.links = SubscriberLinks(router, pool, self._needed, self._on_push)
@@ -214,13 +219,22 @@ class Subscriber:
             return True
         if event.name in (b"move_from", b"move_to"):
             return not self._router.layout.has_client_databases
+        selected = self._router.layout.client_database(named_database(channel) or 0)
+        if not is_owned(self._router, address, event.key, selected):
+            return not self._may_have_owned(address, event)
         if event.name not in (b"del", b"restore"):
             return False
-        selected = self._router.layout.client_database(named_database(channel) or 0)
         way = way_of(self._router, event.key, selected)
         if way is None or way.source == way.target:
             return False
         return event.name == b"restore" or address == way.source
+
+    def _may_have_owned(self, address: str, event: Event) -> bool:
+        """Whether the event may date from before a change of routes."""
+        if address not in self._router.topology.masters:
+            return True
+        is_recent = self._router.dialer.loop.now - self.realigned_at < _LATE_EVENTS
+        return is_recent and event.name not in _REMOVALS
 
 
 class Subscribers:
@@ -242,6 +256,8 @@ class Subscribers:
         """Done when every subscriber is on every master, so that publishing there may begin."""
         attempts = [attempt for each in self._all for attempt in each.links.attach()]
         loop = self._router.dialer.loop
+        for each in self._all:
+            each.realigned_at = loop.now
         return Task(loop, all_of(loop, attempts, _CONFIRM_SECONDS))
 
 

@@ -1,14 +1,21 @@
 """Questions for any one master, or for all of them."""
 
-from core.cluster.journal import FIND_JOURNAL, without_journal
-from core.protocol.lua import in_database
-from core.protocol.resp import checked, is_error, pack, parse_info
+from core.protocol.resp import checked, decode, is_error, pack, parse_info
+from workers.proxy.routing.owned_keys import (
+    COUNT_KEYS,
+    count_arguments,
+    foreign_counts,
+    read_notes,
+    with_owned_counts,
+)
 from workers.proxy.routing.router import Lane, Router
 from workers.proxy.runtime.tasks import Future, all_of, any_of
 from workers.proxy.servers.faults import is_fault
 
 _SECOND_OPINION_SECONDS = 0.1
 _VERSION_SECONDS = 1.0
+_NOTES = f"{COUNT_KEYS} return notes"
+_EVERY_DATABASE = range(2**31)
 _ASSUMED_VERSION = "7.0.0"  # while no server can be asked
 
 
@@ -58,13 +65,22 @@ class Masters:
         return reports
 
     async def full_reports(self, seconds: float) -> list[dict[str, str]]:
-        """The same for a plain INFO, whose counts of keys then leave out the hidden one."""
-        masters = self._router.topology.masters if self._router.ready else []
-        question = pack(*in_database(0, *FIND_JOURNAL))
-        sizes = {address: self._router.admin_backend(address).ask(question) for address in masters}
+        """The same for a plain INFO, whose counts of keys then cover only the clients'."""
+        router, answers = self._router, dict[str, Future[bytes]]()
+        for master in router.topology.masters if router.ready else ():
+            terms = count_arguments(router, master, _EVERY_DATABASE)
+            answers[master] = router.admin_backend(master).ask(pack("EVAL", _NOTES, 0, *terms))
         reports = await self.reports(pack("INFO"), seconds)  # answered after those, if at all
-        found = {a for a, size in sizes.items() if size.done and size.result().startswith(b":")}
-        return [without_journal(info) if a in found else info for a, info in reports.items()]
+        notes = {
+            master: read_notes(decode(answer.result()))
+            for master, answer in answers.items()
+            if master in reports and answer.done and not is_error(answer.result())
+        }
+        foreign = foreign_counts(note for its_notes in notes.values() for note in its_notes)
+        return [
+            with_owned_counts(router, master, info, notes.get(master, []), foreign)
+            for master, info in reports.items()
+        ]
 
     async def require_database(self, database: int) -> None:
         """Raise Redis' own error unless the servers have this database."""
