@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 HOT_PATH := $(shell sed -n 's/^    "\(.*\.py\)",$$/\1/p' setup.py)
+# The tests start thousands of processes, and each would parse all the source again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: build run test test-slow test-browser test-upgrade libraries lint docs clean
 .PHONY: bench bench-migration bench-upgrade bench-rollout bench-transactions loadtest fuzz drill

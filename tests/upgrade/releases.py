@@ -38,7 +38,7 @@ def _install_old(folder, venv):
     # This environment's pip and setuptools serve, so only what it needs to run is fetched.
     _run(*pip, "wheel", "--no-build-isolation", "--no-deps", "--wheel-dir", folder, source)
     _run(sys.executable, "-m", "venv", "--without-pip", venv)
-    _run(*pip, "--python", venv / "bin/python", "install", "--no-compile", *folder.glob("*.whl"))
+    _run(*pip, "--python", venv / "bin/python", "install", *folder.glob("*.whl"))
     return venv / "bin/redisproxy"
 
 
