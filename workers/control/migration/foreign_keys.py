@@ -15,7 +15,7 @@ from core.cluster.hidden import HIDDEN
 from core.cluster.layout import Layout
 from core.cluster.topology import Topology
 from core.protocol.lua import in_database
-from core.protocol.resp import Argument, ReplyError, parse_keyspace
+from core.protocol.resp import ReplyError, parse_keyspace
 from workers.control.servers.connection import Server
 from workers.control.servers.keyscan import occupied, pages
 
@@ -50,13 +50,9 @@ async def note_copy(source: Server, target: Server, layout: Layout) -> None:
         evicts_any = facts["maxmemory"] != "0" and facts["maxmemory_policy"].startswith("allkeys")
         for database, counts in parse_keyspace(info).items():
             foreign = counts["keys"] if server is target else 0
-            values: tuple[Argument, ...] = (
-                name,
-                foreign,
-                counts["keys" if evicts_any else "expires"],
-                lapsed,
-            )
-            pairs = (word for pair in zip(_FIELDS, values, strict=True) for word in pair)
+            mortal = counts["keys" if evicts_any else "expires"]
+            note = {"copy": name, "foreign": foreign, "mortal": mortal, "lapsed": lapsed}
+            pairs = (str(word) for pair in note.items() for word in pair)
             await server.call("EVAL", _NOTE, 0, HIDDEN, database, *pairs)
 
 
