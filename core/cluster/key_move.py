@@ -7,13 +7,18 @@ equal, and the target's may win. Any number of movers can work at once, and any 
 One danger remains: after an IOERR the target may run the RESTORE late. So the script that sees
 the error sets a fence on the source in the same step. No mover copies anything until one of them
 has closed the stale connection on the target and lifted the fence.
+
+Where the routes allow it, a big key is left for `piece_move.py`, and keys whose payloads the target
+cannot read are copied by their contents (`leaving.py`).
 """
 
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+from core.cluster.leaving import NOTES, deliver_small
+from core.cluster.pieces import BIG_BYTES, MEASURE
 from core.cluster.replica_wait import Caller, await_replicas, pause
 from core.cluster.slots import RESERVED_PREFIX
 from core.protocol.address import split_address
@@ -31,29 +36,41 @@ _GREETING_MILLISECONDS = 50
 _SLOW_LOG_CUT = 128  # a server's slow log keeps this much of an argument
 _MIGRATE_STEPS = {"NULL", "auth", "select", "restore"}
 
-_COPY = """
+_COPY = f"""{MEASURE}{NOTES}local big_bytes = {BIG_BYTES}"""
+_COPY += """
 local fence, token, db, host, port, password, timeout, budget, samples, user, its_db =
   unpack(ARGV, 1, 11)
-local keys, bytes, seen = {}, 0, 0
+local in_pieces = ARGV[12] == '1'
+local keys, leaving, big, bytes, seen = {}, {}, {}, 0, 0
 -- Even for keys that are gone: one that has expired here may still arrive there.
 redis.call('select', 0)
 if redis.call('exists', fence) == 1 then return {'fenced', 0, 0} end
 redis.call('select', db)
-for at = 12, #ARGV do
-  local size = redis.call('memory', 'usage', ARGV[at])
-  if size then
-    -- By default it samples five elements, which is exact only for the smallest values.
-    if size > 256 then size = redis.call('memory', 'usage', ARGV[at], 'samples', samples) end
-    if bytes + size > tonumber(budget) then
-      if #keys == 0 then return {'big', seen, size} end
-      break
+local function measure_whole(key)
+  local size = redis.call('memory', 'usage', key)
+  -- By default it samples five elements, which is exact only for the smallest values.
+  return size and size > 256 and redis.call('memory', 'usage', key, 'samples', samples) or size
+end
+local has_notes = in_pieces and redis.call('memory', 'usage', hidden)
+for at = 13, #ARGV do
+  local key = ARGV[at]
+  local size = (in_pieces and measure or measure_whole)(key)
+  if in_pieces and size and size > big_bytes then
+    big[#big + 1] = key
+  elseif bytes + (size or 0) > tonumber(budget) then
+    if bytes == 0 then return {'big', seen, size} end
+    break
+  else
+    bytes = bytes + (size or 0)
+    if has_notes and redis.call('hexists', hidden, note_of(key)) == 1 then
+      leaving[#leaving + 1] = key
+    elseif size then
+      keys[#keys + 1] = key
     end
-    bytes = bytes + size
-    keys[#keys + 1] = ARGV[at]
   end
   seen = seen + 1
 end
-if #keys == 0 then return {'copied', seen, keys} end
+if #keys == 0 then return {'copied', seen, keys, leaving, big} end
 password = string.sub(password, 129)
 
 local function copy(...)
@@ -78,7 +95,11 @@ if problem and #keys > 1 and string.find(problem, 'BUSYKEY') then
   end
 end
 if not problem or string.find(problem, 'BUSYKEY') then
-  return {'copied', seen, #keys < seen and keys}  -- false stands for all that it saw
+  return {'copied', seen, #keys < seen and keys, leaving, big}  -- false stands for all it saw
+end
+if in_pieces and (problem:find('payload version') or problem:find('Bad data format')) then
+  for _, key in ipairs(keys) do leaving[#leaving + 1] = key end
+  return {'copied', seen, {}, leaving, big}
 end
 if string.find(problem, 'IOERR') then
   redis.call('select', 0)
@@ -94,10 +115,22 @@ for at = 3, #ARGV do
 end
 return moved
 """
+_DROP = f"""{NOTES}
+redis.call('select', ARGV[1])
+for at = 2, redis.call('memory', 'usage', hidden) and #ARGV or 0 do
+  redis.call('hdel', hidden, note_of(ARGV[at]))
+end
+return redis.call('unlink', unpack(ARGV, 2))
+"""
 _LIFT_FENCE = """
 redis.call('select', 0)
 if redis.call('get', ARGV[1]) == ARGV[2] then redis.call('del', ARGV[1]) end
 """
+
+
+class Moved(NamedTuple):
+    total: int
+    big: list[bytes]  # still on the source, each for a PieceMove
 
 
 @dataclass
@@ -112,22 +145,23 @@ class KeyMove:
     on_long: Callable[[float], None]
     user: str = ""  # at the target; the config server bars it when it deposes the source
     is_within_server: bool = False  # the source is the target, and only the database changes
+    in_pieces: bool = False  # as the routes say
 
-    async def move(self, database: int, keys: Sequence[bytes], to: int | None = None) -> int:
-        """When this returns, the source has none of the keys. Returns how many it had.
+    async def move(self, database: int, keys: Sequence[bytes], to: int | None = None) -> Moved:
+        """When this returns, the source has none of the keys but the big ones that it names.
 
         `to` is their database on the target, if that is another.
         """
         pending, to = list(dict.fromkeys(keys)), database if to is None else to
         if self.is_within_server:
-            return await self._move_within(database, pending, to)
+            return Moved(await self._move_within(database, pending, to), [])
         done = moved = stuck = 0
-        budget = _BATCH_BYTES
+        budget, big = _BATCH_BYTES, list[bytes]()
         while done < len(pending):
             if stuck == _ROUNDS_WITHOUT_PROGRESS:
                 raise ReplyError(f"ERR copying to {self.target_address} keeps failing")
             batch = pending[done : done + (BATCH_KEYS if budget == _BATCH_BYTES else 1)]
-            outcome, seen, detail = await self._copy(database, to, batch, budget)
+            outcome, seen, detail, *others = await self._copy(database, to, batch, budget)
             done += seen
             stuck = 0 if seen else stuck + 1
             if outcome == b"failed":
@@ -141,8 +175,25 @@ class KeyMove:
             else:
                 budget = _BATCH_BYTES
                 copied = batch[:seen] if detail is None else detail
-                moved += await self.drop_originals(database, copied)
-        return moved
+                settled, heavy = await self._copy_contents(database, to, others[0])
+                big += (*others[1], *heavy)
+                moved += await self.drop_originals(database, [*copied, *settled])
+        return Moved(moved, big)
+
+    async def require_source(self) -> None:
+        """A source that has been deposed may have keys that clients have deleted since."""
+        if self.user:
+            rules = await self.target("ACL", "GETUSER", self.user) or []
+            if not any(isinstance(rule, bytes) and b"+restore" in rule for rule in rules):
+                raise ReplyError(f"ERR {self.target_address} no longer accepts this source's keys")
+
+    def expect_stall(self, size: int) -> None:
+        """Before a server handles so many bytes in one step."""
+        if size > _BATCH_BYTES:
+            self.on_long(2 * (_TIMEOUT_SECONDS + size / _SLOWEST_BYTES_PER_SECOND))
+
+    async def await_replicas(self) -> None:
+        await await_replicas(self.target, self.target_address, self.target_replicas)
 
     async def settle(self) -> None:
         """Make sure that no failed copy can still arrive at the target."""
@@ -173,22 +224,38 @@ class KeyMove:
         batches = (keys[at : at + BATCH_KEYS] for at in range(0, len(keys), BATCH_KEYS))
         return sum([await self.source("EVAL", _MOVE_WITHIN, 0, database, to, *b) for b in batches])
 
+    async def _copy_contents(
+        self, database: int, to: int, keys: list[bytes]
+    ) -> tuple[list[bytes], list[bytes]]:
+        """Returns the keys whose originals may be dropped, and those that need several pieces."""
+        settled, big = list[bytes](), list[bytes]()
+        for _ in range(_ROUNDS_WITHOUT_PROGRESS):
+            if not keys:
+                return settled, big
+            delivery = await deliver_small(
+                self.source, self.target, (database, to), keys, self.require_source
+            )
+            settled += delivery.settled
+            big += delivery.big
+            keys = list({*keys} - {*settled, *big})
+        raise ReplyError(f"ERR copying to {self.target_address} keeps failing")
+
     async def _copy(self, database: int, to: int, keys: list[bytes], budget: int) -> Any:
         seconds, samples = _TIMEOUT_SECONDS, _SAMPLES
         if budget > _BATCH_BYTES:
             samples = 0  # all, now that the server's silence is excused
             seconds += budget / _SLOWEST_BYTES_PER_SECOND
-            self.on_long(2 * seconds)
+            self.expect_stall(budget)
         return await self.source(
             *("EVAL", _COPY, 0, self._fence, os.urandom(8).hex(), database),
             *split_address(self.target_address),
             *(" " * _SLOW_LOG_CUT + self.password, int(seconds * 1000), budget, samples),
-            *(self.user, to, *keys),
+            *(self.user, to, int(self.in_pieces), *keys),
         )
 
     async def drop_originals(self, database: int, keys: Sequence[bytes]) -> int:
         """Of keys that the target is known to have."""
         if not keys:
             return 0
-        await await_replicas(self.target, self.target_address, self.target_replicas)
-        return int(await self.source(*in_database(database, "UNLINK", *keys)))
+        await self.await_replicas()
+        return int(await self.source("EVAL", _DROP, 0, database, *keys))

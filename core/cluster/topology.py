@@ -59,9 +59,12 @@ class Topology(msgspec.Struct, frozen=True):
     pins: Pins = ()
     former_pins: Pins | None = None  # while keys move from where these put them; no slot moves then
     pins_since: int = 0  # the version in which either of the two last changed
+    in_pieces: bool = False  # whether big keys go so; each move sets it as it begins
 
     @property
     def format(self) -> int:
+        if self.in_pieces and self.ways:
+            return COPYING_FORMAT
         return PINNED_FORMAT if self.pins or self.former_pins else 1
 
     @property

@@ -13,6 +13,7 @@ from core.protocol.resp import ReplyError, text
 from workers.control.cluster.context import Cluster
 from workers.control.cluster.identity import Inspected, inspect, known_as, require_databases
 from workers.control.errors import Refused
+from workers.control.migration.in_pieces import all_know_pieces
 from workers.control.servers.keyscan import any_key, occupied
 from workers.control.servers.libraries import (
     Libraries,
@@ -82,8 +83,12 @@ async def check_copying(cluster: Cluster, source: str, target: str) -> None:
             await giver.call(*in_database(0, "DEL", probe))
             await move.settle()
             if "payload version" in str(error):
+                topology = cluster.state.topology
+                if topology.in_pieces if topology.ways else await all_know_pieces(cluster):
+                    return  # the keys go by their contents
                 raise Refused(
-                    f"{target} cannot read the payloads of {source}, whose RDB version is newer"
+                    f"{target} cannot read the payloads of {source}, whose RDB version is newer,"
+                    " and a proxy or config server of an older release cannot copy keys otherwise"
                 ) from None
             hint = "; with TLS it needs `tls-cluster yes`" * cluster.settings.backend_tls
             raise Refused(f"{source} {str(error).removeprefix('ERR ')}{hint}") from None

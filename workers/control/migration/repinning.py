@@ -22,6 +22,7 @@ from workers.control.cluster.identity import inspect, require_databases
 from workers.control.cluster.progress import Progress
 from workers.control.cluster.whole_transactions import holding_whole
 from workers.control.errors import Refused
+from workers.control.migration.in_pieces import all_know_pieces, check_field_ttls, moving_in_pieces
 from workers.control.migration.preflight import (
     check_copying,
     check_databases,
@@ -62,6 +63,7 @@ async def check_repinning(cluster: Cluster, pins: Pins, dry_run: bool = False) -
             incoming[target] += int(share * data_bytes(masters[source].info))
             check_memory(target, masters[target].info, incoming[target])
         check_databases(topology.layout, transfer, masters[source], masters[target])
+        await check_field_ttls(cluster, transfer, pins)
         await _require_no_doubles(cluster, transfer, pins)
         if not gains:
             await _require_no_old_copies(cluster, transfer, pins)
@@ -71,6 +73,8 @@ async def check_repinning(cluster: Cluster, pins: Pins, dry_run: bool = False) -
 
 async def check_way_back(cluster: Cluster, pins: Pins) -> None:
     """Two servers that copy to each other stall, so nothing moves meanwhile."""
+    for transfer in pin_transfers(cluster.state, pins):
+        await check_field_ttls(cluster, transfer, pins)
     async with cluster.moving_keys, cluster.rollout.holding(_EVERY_SLOT, log.debug):
         for source, target, _ in pin_transfers(cluster.state, pins):
             if source != target:
@@ -81,7 +85,9 @@ async def begin(cluster: Cluster, job: Job, progress: Progress) -> None:
     assert job.pins is not None
     async with holding_whole(cluster, _EVERY_SLOT, progress.say) as commit:
         await _require_all_know_pins(cluster)
-        await commit(_pinning(job, job.pins, cluster.state.topology.pins))
+        in_pieces = await all_know_pieces(cluster)
+        pinning = _pinning(job, job.pins, cluster.state.topology.pins)
+        await commit(lambda state: moving_in_pieces(pinning(state), in_pieces))
     progress.problem, progress.is_new = "", False
     progress.say("The pins are in force; moving keys...")
 
@@ -98,7 +104,7 @@ async def go_on(cluster: Cluster, job: Job, progress: Progress) -> None:
     async with holding_whole(cluster, _EVERY_SLOT, log.debug) as commit:
         if cluster.state.topology.ranges != topology.ranges:
             raise Replan  # a new master may have keys that the sweep did not see
-        for way in () if is_ahead else ways:
+        for way in ways if topology.in_pieces or not is_ahead else ():
             with Sweep(cluster, way, progress) as sweep:
                 await sweep.settle()
         turned = (topology.former_pins, topology.pins)

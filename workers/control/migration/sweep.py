@@ -3,10 +3,12 @@
 import asyncio
 from collections import Counter, deque
 from collections.abc import AsyncIterator, Sequence
-from contextlib import aclosing
+from contextlib import aclosing, asynccontextmanager
 from typing import Self
 
 from core.cluster.key_move import BATCH_KEYS, KeyMove
+from core.cluster.leaving import clear_unfinished
+from core.cluster.piece_move import PieceMove
 from core.cluster.replica_wait import Caller, await_replicas
 from core.cluster.transfers import Transfer
 from workers.control.cluster.context import Cluster
@@ -19,11 +21,16 @@ from workers.control.state import Group
 from workers.control.stores.base import SELF
 
 _BATCH_SECONDS = 10.0
+_ABANDON_SECONDS = 1.0
 _MOVERS = 2  # so that the source has a batch to work on while the other is being prepared
 
 
 class Replan(Exception):
     """The routes or the job have changed under the sweep."""
+
+
+class _Paused(Exception):
+    pass
 
 
 class Sweep:
@@ -73,11 +80,9 @@ class Sweep:
         for slot in unreported:
             progress.say(slot_line(slot, moved[slot]))
         if (evicted := await self._evictions() - evicted) > 0:
-            text = (
+            await self._warn(
                 f"{transfer.target} ran out of memory during the move, and evicted {evicted} keys"
             )
-            await self._cluster.note(SELF, "trouble", text)
-            progress.say(f"Migrate warning: {text}")
 
     async def drop_doubles(self) -> None:
         """Before the direction turns: leave each key on one side only, so that none is outdated."""
@@ -91,7 +96,17 @@ class Sweep:
                     await self._key_move(self._source).drop_originals(database, keys)
 
     async def settle(self) -> None:
+        """So that no copy can still arrive, and nothing half done is left.
+
+        Either the slots are held, or no key is left that could leave the source.
+        """
         await self._key_move(self._source).settle()
+        if self._topology.in_pieces and self._transfer.source != self._transfer.target:
+            await clear_unfinished(self._source.call, self._target.call)
+
+    async def _warn(self, text: str) -> None:
+        await self._cluster.note(SELF, "trouble", text)
+        self._progress.say(f"Migrate warning: {text}")
 
     def _pages(self, server: Server, is_back: bool) -> AsyncIterator[Page]:
         topology, (source, target, slots) = self._topology, self._transfer
@@ -116,10 +131,12 @@ class Sweep:
         for to, keys in self._by_destination(page).items():
             async for batch in self._pace.portions(keys):
                 await self._heed_operator()
-                await self._move_batch(page.database, batch, to)
+                for key in await self._move_batch(page.database, batch, to):
+                    await self._move_big(key, (page.database, to))
                 self._progress.advance(len(batch), len(batch))
 
-    async def _move_batch(self, database: int, keys: Sequence[bytes], to: int) -> None:
+    async def _move_batch(self, database: int, keys: Sequence[bytes], to: int) -> list[bytes]:
+        """Returns the big keys, which have not moved."""
         async with self._cluster.moving_keys:
             self._require_same_plan()
             moves = [*map(self._key_move, self._movers[: 1 + len(keys) // BATCH_KEYS])]
@@ -127,9 +144,37 @@ class Sweep:
             # None may go on after the lock is released.
             outcomes = await asyncio.gather(*shares, return_exceptions=True)
         self._be_patient(0)
+        big: list[bytes] = []
         for outcome in outcomes:
             if isinstance(outcome, BaseException):
                 raise outcome
+            big += outcome.big
+        return big
+
+    async def _move_big(self, key: bytes, databases: tuple[int, int]) -> None:
+        move = PieceMove(key, databases, self._permit, asyncio.sleep)
+        while True:
+            try:
+                await move.run()
+                break
+            except Exception as error:  # also for a pause, which may last
+                self._target.timeout = _ABANDON_SECONDS
+                await move.abandon()
+                if not isinstance(error, _Paused):
+                    raise
+            finally:
+                self._be_patient(0)
+            await self._heed_operator()
+        if move.warning:
+            await self._warn(move.warning)
+
+    @asynccontextmanager
+    async def _permit(self) -> AsyncIterator[KeyMove]:
+        async with self._cluster.moving_keys:
+            self._require_same_plan()
+            if (job := self._cluster.state.job) and job.paused:
+                raise _Paused
+            yield self._key_move(self._movers[0])
 
     def _be_patient(self, seconds: float) -> None:
         for server in (self._source, *self._movers, self._target):
@@ -172,6 +217,7 @@ class Sweep:
             on_long,
             user,
             source == target,
+            self._topology.in_pieces,
         )
 
     def _replicas_of(self, master: str) -> dict[str, Caller]:
@@ -195,7 +241,10 @@ class Sweep:
         return info["run_id"]
 
     async def _close_source(self, run_id: str) -> None:
-        await self.settle()
+        if self._topology.former_pins is None:
+            await self.settle()
+        else:  # the pin's other masters may still have keys on their way
+            await self._key_move(self._source).settle()
         source = self._transfer.source
         await await_replicas(self._source.call, source, self._replicas_of(source))
         if await self._trusted_run_id(self._source) != run_id:

@@ -1,25 +1,29 @@
 """Where requests wait while their slots are held, full, on the move, or somebody's turn.
 
 A request that has passed counts as in flight until it is answered, also while its keys are
-fetched. That is what lets a change of routes wait for a slot to drain.
+fetched. That is what lets a change of routes wait for a slot to drain. One that needs a big key
+goes back out until that has moved, unless it is a read that the source can answer.
 """
 
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import ExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass
-from typing import Any
 
-from core.protocol.resp import ReplyError
+from core.protocol.resp import ReplyError, is_error
 from workers.proxy.clients.client import Client
-from workers.proxy.routing.mover import Mover
+from workers.proxy.clients.source_reads import SourceRead, can_read_at_source
+from workers.proxy.routing.mover import Fetch, Mover
 from workers.proxy.routing.router import Router
+from workers.proxy.routing.ways import BigKey
 from workers.proxy.routing.write_order import Turn
 from workers.proxy.runtime.loop import SECOND
-from workers.proxy.runtime.tasks import Future, Task, any_of
+from workers.proxy.runtime.tasks import Task, any_of
 from workers.proxy.servers.faults import ServerFault
 from workers.proxy.servers.request import Request
 from workers.proxy.servers.slot import Slot
+
+_Fetched = ReplyError | list[BigKey]  # why a claim's keys cannot move, or those that have not
 
 
 @dataclass(slots=True)
@@ -93,42 +97,100 @@ class Gate:
     @asynccontextmanager
     async def passage(self, *claims: Claim) -> AsyncIterator[None]:
         """For a task: within the block the keys are on their slots' masters, and stay there."""
-        await self._until_unblocked(claims, self._loop.now)
-        whole = _joined(claims)  # only now, as the routes may have changed meanwhile
-        with ExitStack() as stack:
-            if not whole.writes:  # it takes no room, and no write needs to wait for it
-                stack.enter_context(parked(whole.slots))
-            else:
-                turn = await self._turn(whole)
-                _pin(whole)
-                stack.callback(_unpin, whole)
-                if turn and whole.protocol:
-                    turn.end()
-                elif turn:
-                    stack.callback(turn.end)
-            for error in filter(None, await self._fetch(claims)):
-                raise error
-            yield
+        while True:
+            await self._until_unblocked(claims, self._loop.now)
+            with ExitStack() as stack:
+                await self._enter(_joined(claims), stack)  # only now: the routes may have changed
+                unmoved: list[BigKey] = []
+                for fetched in await self._fetch(claims):
+                    if isinstance(fetched, ReplyError):
+                        raise fetched
+                    unmoved += fetched
+                if not unmoved:
+                    yield
+                    return
+            await self._bring(unmoved)
+
+    async def _enter(self, whole: Claim, stack: ExitStack) -> None:
+        if not whole.writes:  # it takes no room, and no write needs to wait for it
+            stack.enter_context(parked(whole.slots))
+            return
+        turn = await self._turn(whole)
+        _pin(whole)
+        stack.callback(_unpin, whole)
+        if turn and whole.protocol:
+            turn.end()
+        elif turn:
+            stack.callback(turn.end)
 
     async def _serve_line(self, client: Client) -> None:
-        line = self._lines[client]
+        line, unmoved, resumed_at = self._lines[client], list[BigKey](), 0
         while line:
             try:
-                await self._until_unblocked([line[0].claim], line[0].request.started_at)
+                if unmoved:
+                    try:
+                        await self._bring(unmoved)
+                    finally:
+                        unmoved, resumed_at = [], self._loop.now
+                since = max(line[0].request.started_at, resumed_at)
+                await self._until_unblocked([line[0].claim], since)
             except ReplyError as refusal:
                 client.at_gate -= 1
                 line.popleft().request.fail(refusal.reply)
                 continue
             batch = await self._pin_batch(line)
-            errors = await self._fetch([ticket.claim for ticket in batch])
-            for ticket, error in zip(batch, errors, strict=True):
-                if error is None:
-                    ticket.send()
-                else:
-                    ticket.request.fail(error.reply)
+            fetched = await self._fetch([ticket.claim for ticket in batch])
+            started, unmoved = await self._start_batch(client, batch, fetched)
+            for ticket in batch:
                 _unpin(ticket.claim)
-            client.at_gate -= len(batch)
+            client.at_gate -= started
+            line.extendleft(reversed(batch[started:]))
         del self._lines[client]
+
+    async def _start_batch(
+        self, client: Client, batch: list[_Ticket], fetched: list[_Fetched]
+    ) -> tuple[int, list[BigKey]]:
+        """In order. Returns how many have started, and the big keys that the next one needs."""
+        at, changes = 0, self._router.changes
+        while at < len(batch) and changes == self._router.changes:
+            outcome, started = fetched[at], 1
+            if isinstance(outcome, ReplyError):
+                batch[at].request.fail(outcome.reply)
+            elif not outcome:
+                batch[at].send()
+            elif not (started := await self._read_at_source(client, batch[at:], fetched[at:])):
+                return at, outcome
+            at += started
+        return at, []
+
+    async def _read_at_source(
+        self, client: Client, tickets: list[_Ticket], fetched: list[_Fetched]
+    ) -> int:
+        """The first few, while they are reads of big keys. Returns how many are answered."""
+        reads: list[SourceRead] = []
+        for ticket, unmoved in zip(tickets, fetched, strict=True):
+            request, keys = ticket.request, ticket.claim.keys
+            if isinstance(unmoved, ReplyError) or not unmoved or ticket.claim.reaches_further:
+                break
+            if not can_read_at_source(request.command, keys):
+                break
+            reads.append(SourceRead(client.lane, request, keys, unmoved))
+        replies = [Task(self._loop, read.reply(self.mover.big_keys)) for read in reads]
+        for at, answer in enumerate(replies):
+            if (reply := await answer) is None:
+                return at
+            request, slot = tickets[at].request, tickets[at].claim.slots[0]
+            request.slot = slot  # which counts it
+            slot.in_flight += 1
+            request.finish(reply, is_error(reply))
+        return len(replies)
+
+    async def _bring(self, unmoved: list[BigKey]) -> None:
+        try:
+            for big in unmoved:
+                await self.mover.big_keys.bring(big)
+        except ReplyError as error:
+            raise _not_migrated(error) from None
 
     async def _pin_batch(self, line: deque[_Ticket]) -> list[_Ticket]:
         """The first ticket, and those behind it that need not wait either."""
@@ -193,8 +255,8 @@ class Gate:
             await any_of(self._loop, [slot.next_change()], self._router.dialer.timeout - waited)
             slot.waiters -= 1
 
-    async def _fetch(self, claims: Sequence[Claim]) -> list[ReplyError | None]:
-        """Move the claims' keys to their slots' masters. Returns each claim's error, if any."""
+    async def _fetch(self, claims: Sequence[Claim]) -> list[_Fetched]:
+        """Move the claims' keys to their slots' masters, but for the big ones."""
         if self._router.read_only and any(claim.writes for claim in claims):
             refusal = ReplyError("READONLY the proxy refuses writes while its mirror is read-only")
             fetched = iter(await self._fetch([claim for claim in claims if not claim.writes]))
@@ -202,12 +264,12 @@ class Gate:
         while True:
             ranges = self._router.topology.ranges
             fetches = [self._start_fetches(claim) for claim in claims]
-            errors = [await _first_error(started) for started in fetches]
+            outcomes = [await _outcome(started) for started in fetches]
             if self._router.topology.ranges == ranges:  # a failover does not wait for a drain
-                return errors
+                return outcomes
 
-    def _start_fetches(self, claim: Claim) -> set[Future[None]]:
-        fetches: set[Future[None]] = set()
+    def _start_fetches(self, claim: Claim) -> set[Fetch]:
+        fetches: set[Fetch] = set()
         for key in claim.keys if any(slot.is_filling for slot in claim.slots) else ():
             for selected in claim.selected:
                 if claim.reaches_further:
@@ -216,15 +278,18 @@ class Gate:
         return fetches
 
 
-async def _first_error(fetches: set[Future[Any]]) -> ReplyError | None:
-    first = None
+async def _outcome(fetches: set[Fetch]) -> _Fetched:
+    first, unmoved = None, list[BigKey]()
     for fetch in fetches:
         try:
-            await fetch
+            unmoved += [big for big in await fetch if not big.has_moved]
         except ReplyError as error:
-            cause = str(error).removeprefix("ERR ")
-            first = first or ReplyError(f"TRYAGAIN a key could not be migrated: {cause}")
-    return first
+            first = first or _not_migrated(error)
+    return first or unmoved
+
+
+def _not_migrated(error: ReplyError) -> ReplyError:
+    return ReplyError(f"TRYAGAIN a key could not be migrated: {str(error).removeprefix('ERR ')}")
 
 
 @contextmanager

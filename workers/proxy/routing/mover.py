@@ -10,7 +10,9 @@ from core.cluster.replica_wait import Caller
 from core.cluster.slots import hash_tag, is_reserved
 from core.protocol.lua import in_database
 from core.protocol.resp import ReplyError, glob_escaped, pack, parse_info, parse_keyspace
+from workers.proxy.routing.big_keys import BigKeys
 from workers.proxy.routing.router import Router
+from workers.proxy.routing.ways import BigKey, Way
 from workers.proxy.runtime.loop import Loop
 from workers.proxy.runtime.tasks import Future, Task
 
@@ -20,13 +22,7 @@ _NO_DATABASE = b" is out of range"  # in the error of a SELECT
 
 K = TypeVar("K")
 T = TypeVar("T")
-
-
-class Way(NamedTuple):
-    source: str
-    target: str
-    database: int  # on the source
-    to: int
+Fetch = Future[list[BigKey]]  # done when all have moved but these
 
 
 class _Scan(NamedTuple):
@@ -52,13 +48,15 @@ def way_of(router: Router, key: bytes, selected: int) -> Way | None:
 class _Batches(Generic[K, T]):
     """One batch at a time for each kind. What is asked for meanwhile goes together in the next."""
 
-    def __init__(self, loop: Loop, run: Callable[[K, list[T]], Coroutine[Any, Any, None]]) -> None:
+    def __init__(
+        self, loop: Loop, run: Callable[[K, list[T]], Coroutine[Any, Any, list[BigKey]]]
+    ) -> None:
         self._loop = loop
         self._run = run
-        self._gathering: dict[K, tuple[list[T], Future[None]]] = {}
+        self._gathering: dict[K, tuple[list[T], Fetch]] = {}
         self._running: set[K] = set()
 
-    def add(self, kind: K, item: T) -> Future[None]:
+    def add(self, kind: K, item: T) -> Fetch:
         if kind not in self._gathering:
             self._gathering[kind] = ([], Future())
         if kind not in self._running:
@@ -72,8 +70,7 @@ class _Batches(Generic[K, T]):
         while kind in self._gathering:
             items, done = self._gathering.pop(kind)
             try:
-                await Task(self._loop, self._run(kind, items))
-                done.resolve(None)
+                done.resolve(await Task(self._loop, self._run(kind, items)))
             except ReplyError as error:
                 done.fail(error)
         self._running.remove(kind)
@@ -86,17 +83,19 @@ class Mover:
         self._router = router
         self._keys = _Batches(router.dialer.loop, self._move_keys)
         self._scans = _Batches(router.dialer.loop, self._move_families)
-        self._families: dict[tuple[_Scan, _Family], Future[None]] = {}
+        self._families: dict[tuple[_Scan, _Family], Fetch] = {}
+        self.big_keys = BigKeys(router, self._key_move)
 
     def forget(self) -> None:
         """The routes have changed, and with them what is known to have moved."""
         self._families.clear()
 
-    def fetch(self, key: bytes, selected: int) -> set[Future[None]]:
-        way = way_of(self._router, key, selected)
-        return {self._keys.add(way, key)} if way else set()
+    def fetch(self, key: bytes, selected: int) -> set[Fetch]:
+        if (way := way_of(self._router, key, selected)) is None:
+            return set()
+        return {self._keys.add(way, key).then(lambda left: [big for big in left if big.key == key])}
 
-    def fetch_family(self, key: bytes, selected: int) -> set[Future[None]]:
+    def fetch_family(self, key: bytes, selected: int) -> set[Fetch]:
         """What a script or a SORT pattern may reach from `key`: its pin, tag or database."""
         router, tag = self._router, hash_tag(key)
         topology, slot = router.topology, router.slot_of(key, selected)
@@ -116,29 +115,42 @@ class Mover:
             return {self._once(scan, slot.number)}
         return set() if tag is None else {self._once(scan, tag), *self.fetch(tag, selected)}
 
-    def _once(self, scan: _Scan, family: _Family) -> Future[None]:
+    def _once(self, scan: _Scan, family: _Family) -> Fetch:
         """The source gains no new keys of the family, so once is enough."""
         if (scan, family) not in self._families:
             if len(self._families) >= _MAX_FAMILIES:
                 self.forget()
-            self._families[scan, family] = self._scans.add(scan, family)
+            self._families[scan, family] = self._scans.add(scan, family).then(
+                lambda left: [big for big in left if self._is_in(family, big)]
+            )
         return self._families[scan, family]
 
-    async def _move_keys(self, way: Way, keys: list[bytes]) -> None:
+    def _is_in(self, family: _Family, big: BigKey) -> bool:
+        router = self._router
+        if isinstance(family, bytes):
+            return hash_tag(big.key) == family
+        if router.topology.former_pins is not None or not router.layout.has_client_databases:
+            return True
+        return router.slot_of(big.key, big.way.to).number == family
+
+    async def _move_keys(self, way: Way, keys: list[bytes]) -> list[BigKey]:
         try:
-            await self._key_move(way).move(way.database, keys, way.to)
+            moved = await self._key_move(way).move(way.database, keys, way.to)
         except ReplyError as error:
             if _NO_DATABASE not in error.reply or await self._source_has_database(way):
                 raise
+            return []
+        return [BigKey(way, key, self._router.topology.pins_since) for key in moved.big]
 
     async def _source_has_database(self, way: Way) -> bool:
         """MOVE and COPY may name one that does not exist. The master then gives Redis' error."""
         question = pack(*in_database(way.database, "PING"))
         return _NO_DATABASE not in await self._router.admin_backend(way.source).ask(question)
 
-    async def _move_families(self, scan: _Scan, families: list[_Family]) -> None:
+    async def _move_families(self, scan: _Scan, families: list[_Family]) -> list[BigKey]:
         """A scan reads a whole database, so one serves all the families that are waiting."""
         source = self._router.admin_backend(scan.source).call
+        left: list[BigKey] = []
         try:
             if scan.database is None:
                 databases = list(parse_keyspace(parse_info(await source("INFO", "keyspace"))))
@@ -148,11 +160,12 @@ class Mover:
                     page = ("SCAN", cursor or 0, "MATCH", _pattern(families), "COUNT", _SCAN_COUNT)
                     cursor, keys = await source(*in_database(database, *page))
                     for way, some in self._ways(scan.source, database, keys, set(families)).items():
-                        await self._move_keys(way, some)
+                        left += await self._move_keys(way, some)
         except ReplyError:
             for family in families:
                 self._families.pop((scan, family), None)
             raise
+        return left
 
     def _ways(
         self, source: str, database: int, keys: list[bytes], families: set[_Family]
@@ -172,7 +185,8 @@ class Mover:
                     ways.setdefault(way, []).append(key)
         return ways
 
-    def _key_move(self, way: Way) -> KeyMove:
+    def _key_move(self, way: Way, purpose: str = "") -> KeyMove:
+        """With a `purpose` it has links of its own."""
         source, target = way.source, way.target
         router = self._router
         # A batch may have waited through a failover. The routes have no replicas to await for a
@@ -180,14 +194,15 @@ class Mover:
         if (source, target) not in router.topology.ways:
             raise ReplyError(f"ERR keys no longer move from {source} to {target}")
         return KeyMove(
-            source=router.admin_backend(source).call,
-            target=router.admin_backend(target, "wait").call,
+            source=router.admin_backend(source, purpose or "tools").call,
+            target=router.admin_backend(target, purpose or "wait").call,
             target_address=target,
             target_replicas=replicas_of(router, target),
             password=router.dialer.password,
             on_long=lambda seconds: self._on_long([source, target], seconds),
             user=router.topology.login(source, target),
             is_within_server=source == target,
+            in_pieces=router.topology.in_pieces,
         )
 
 
