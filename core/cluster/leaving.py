@@ -133,6 +133,10 @@ async def deliver_small(
     return delivery
 
 
+async def clear_abandoned(target: Caller) -> None:
+    await sweep_scratch(target, await _databases(target), PURPOSE)
+
+
 async def clear_unfinished(source: Caller, target: Caller) -> None:
     """When no key is left to move, or while no mover can take a step."""
     await sweep_scratch(target, await _databases(target), PURPOSE, only_stale=False)

@@ -19,6 +19,7 @@ from core.protocol.resp import ReplyError
 Permit = Callable[[], AbstractAsyncContextManager[KeyMove]]
 
 _ATTEMPTS = 5
+_FEW_ELEMENTS = 10_000  # of which one may be nearly all of a big key
 _POLL_SECONDS = 0.02
 
 
@@ -85,7 +86,7 @@ class PieceMove:
         assert self._scratch is not None
         scratch, source, keys = self._scratch, self._move.source, [self._key]
         (facts,) = await describe(source, self._database, keys)
-        element_size = facts.size // max(facts.length, 1)
+        element_size = facts.size // (facts.length if facts.length > _FEW_ELEMENTS else 1)
         pieces = read_pieces(source, self._database, self._key)
         while True:
             async with self._permit() as self._move:

@@ -163,6 +163,7 @@ class Facts(NamedTuple):
 class Piece(NamedTuple):
     steps: list[Step]
     size: int
+    string_length: int = 0  # of the whole, if it is a string
 
 
 class Small(NamedTuple):
@@ -193,28 +194,31 @@ async def read_small(source: Caller, database: int, keys: Sequence[bytes]) -> li
 
 async def read_pieces(source: Caller, database: int, key: bytes) -> AsyncIterator[Piece]:
     """The caller keeps the key from changing meanwhile, or notices if it does."""
+    run_id = parse_info(await source("INFO", "server"))["run_id"]
+    (facts,) = await describe(source, database, [key])
+    string_length = facts.length if facts.kind == b"string" else 0
     steps: list[Step] = []
     size = words = 0
-    async for step in _read_steps(source, database, key):
+    async for step in _read_steps(source, database, key, facts, run_id):
         if len(step) > _MOST_WORDS:
             raise Indivisible(key, f"has an entry with {len(step) // 2 - 1} fields")
         steps.append(step)
         size += sum([len(word) for word in step if isinstance(word, bytes)])
         words += len(step) + _STEP_WORDS
         if size >= _PIECE_BYTES or words >= _PIECE_WORDS // 2:
-            yield Piece(steps, size)
+            yield Piece(steps, size, string_length)
             steps, size, words = [], 0, 0
     if steps:
-        yield Piece(steps, size)
+        yield Piece(steps, size, string_length)
 
 
 def shown_key(key: bytes) -> str:
     return repr(key[:64])[1:]
 
 
-async def _read_steps(source: Caller, database: int, key: bytes) -> AsyncIterator[Step]:
-    run_id = parse_info(await source("INFO", "server"))["run_id"]
-    (facts,) = await describe(source, database, [key])
+async def _read_steps(
+    source: Caller, database: int, key: bytes, facts: Facts, run_id: str
+) -> AsyncIterator[Step]:
     if not facts.exists:
         raise Changed(key)
     if not facts.is_divisible:

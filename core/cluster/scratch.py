@@ -174,6 +174,7 @@ class Scratch:
         self._exists = 0
         self._has_expiring_fields = False
         self._unconfirmed = 0
+        self._string_bytes = 0
 
     @property
     def terms(self) -> tuple[Argument, ...]:
@@ -186,12 +187,14 @@ class Scratch:
     async def write(self, piece: Piece) -> None:
         """An empty piece only renews the lease."""
         self._has_expiring_fields |= has_expiring_fields(piece.steps)
-        words = spelled(piece.steps, self.name)
+        words = spelled(self._placed(piece) if piece.string_length else piece.steps, self.name)
         try:
             self._exists = await self._run(_WRITE, *words)
         except ReplyError as error:
             if self._has_expiring_fields and is_unknown_command(error):
                 raise CannotHold(self._key) from None
+            if type(error) is ReplyError:  # the server's own
+                raise ReplyError(f"{error} (in a piece of {shown_key(self._key)})") from None
             raise
         self._unconfirmed += piece.size + 8 * len(words)
         if self._confirm and self._unconfirmed >= _UNCONFIRMED_BYTES:
@@ -203,6 +206,8 @@ class Scratch:
 
         With `quiet`, proxies hide the events of the renaming.
         """
+        if self._string_bytes not in (0, facts.length):
+            raise Changed(self._key)
         length = -1 if self._has_expiring_fields else facts.length
         terms = (self._key, facts.kind, length, lifetime(facts), int(replace), int(quiet))
         outcome = await self._run(_FINISH, *terms)
@@ -212,6 +217,15 @@ class Scratch:
 
     async def abandon(self) -> None:
         await self._target("EVAL", _ABANDON, 0, *self.terms[:3])
+
+    def _placed(self, piece: Piece) -> list[Step]:
+        """A string gets its room once. APPEND would copy all of it whenever it outgrew that."""
+        steps: list[Step] = [] if self._exists else [(b"SETRANGE", piece.string_length - 1, b"\0")]
+        for _, part in piece.steps:
+            assert isinstance(part, bytes)
+            steps.append((b"SETRANGE", self._string_bytes, part))
+            self._string_bytes += len(part)
+        return steps
 
     async def _run(self, script: str, *args: Argument) -> Any:
         outcome = await self._target("EVAL", script, 0, *self.terms, *args)

@@ -23,15 +23,16 @@ def entries(value):
 
 
 class Ledger:
-    def __init__(self, proxies):
+    def __init__(self, proxies, more_pages=()):
         self.anomalies = []
         self._proxy = proxies[0]
         self._pages = [
-            _Page(proxy, key)
+            Page(proxy, key)
             for number, proxy in enumerate(proxies)
             for prefix in ("", PINNED)
             for key in key_in_each_block(f"{prefix}ledger:{number}")
         ]
+        self._pages += more_pages
         self._stopping = threading.Event()
         self._threads = [
             threading.Thread(target=page.fill, args=(self._stopping,), daemon=True)
@@ -75,7 +76,7 @@ class Ledger:
                 self.anomalies += page.compare(due, _read(line, page.key))
 
 
-class _Page:
+class Page:
     """A key to which one writer appends numbers."""
 
     def __init__(self, proxy, key):

@@ -2,8 +2,8 @@
 
 import contextlib
 
+from tests.drill.big_ledger import BigLedger
 from tests.drill.blocks import PINNED, key_in_each_block
-from tests.drill.ledger import Ledger
 from tests.drill.prober import Prober
 from tests.support.checker import Checker
 
@@ -23,7 +23,7 @@ class Load(contextlib.ExitStack):
             self.checker,
             Checker(proxies, clients=1, keys=100, pause=0.2, prefix=f"{PINNED}check"),
         )
-        self.ledger = Ledger(proxies)
+        self.ledger = BigLedger(proxies)
         keys = key_in_each_block("probe")
         self.probers = {proxy: Prober(proxy, keys) for proxy in probed}
         self._writers = (*self._still, *self._busy, self.ledger)

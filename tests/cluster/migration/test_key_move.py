@@ -29,7 +29,7 @@ def move(source, target, keys, on_long=lambda seconds: None):
         servers = Servers(PASSWORD, None, lambda: None)
         with servers.connect(source.address, 30) as giver, servers.connect(target.address) as taker:
             mover = KeyMove(giver.call, taker.call, target.address, 0, PASSWORD, on_long)
-            return await mover.move(0, keys)
+            return (await mover.move(0, keys)).total
 
     return asyncio.run(run())
 

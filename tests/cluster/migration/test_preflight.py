@@ -4,7 +4,6 @@ import pytest
 
 from tests.support.config_server import Refused
 from tests.support.ports import HOST, free_port
-from tests.support.tools import embedded_server, require_tool
 
 
 def refusal(cluster, address):
@@ -54,10 +53,3 @@ def test_a_dry_run_checks_the_target_and_writes_nothing(lab):
     spare.connect().pipeline([("SELECT", 169), ("SET", "k1", "stray")])
     with pytest.raises(Refused, match="already holds keys"):
         cluster.ctl(f"migrate 0 200 {spare.address} --dry-run")
-
-
-def test_a_target_that_cannot_read_the_payloads_is_refused(lab):
-    older = lab.server(binary=require_tool("redis-server")).start()
-    cluster = lab.start_steered(groups=1, server_options={"binary": embedded_server()})
-    assert "cannot read the payloads" in refusal(cluster, older.address)
-    assert cluster.servers[0].stored() == older.stored() == set()

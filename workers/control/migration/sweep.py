@@ -1,16 +1,18 @@
 """Moves a transfer's keys, batch by batch: those of its slots, or of a pin that is changing."""
 
 import asyncio
+import time
 from collections import Counter, deque
 from collections.abc import AsyncIterator, Sequence
-from contextlib import aclosing, asynccontextmanager
+from contextlib import aclosing, asynccontextmanager, suppress
 from typing import Self
 
 from core.cluster.key_move import BATCH_KEYS, KeyMove
-from core.cluster.leaving import clear_unfinished
+from core.cluster.leaving import clear_abandoned, clear_unfinished
 from core.cluster.piece_move import PieceMove
 from core.cluster.replica_wait import Caller, await_replicas
 from core.cluster.transfers import Transfer
+from core.protocol.resp import ReplyError
 from workers.control.cluster.context import Cluster
 from workers.control.cluster.pace import Pace
 from workers.control.cluster.progress import Progress, slot_line
@@ -22,6 +24,7 @@ from workers.control.stores.base import SELF
 
 _BATCH_SECONDS = 10.0
 _ABANDON_SECONDS = 1.0
+_TIDY_SECONDS = 10.0
 _MOVERS = 2  # so that the source has a batch to work on while the other is being prepared
 
 
@@ -47,6 +50,7 @@ class Sweep:
         self._target = cluster.connect(transfer.target, _BATCH_SECONDS)
         self._replicas: dict[str, Server] = {}
         self._pace = Pace(0)
+        self._tidied_at = time.monotonic()
 
     def __enter__(self) -> Self:
         return self
@@ -181,11 +185,20 @@ class Sweep:
             server.timeout = _BATCH_SECONDS + seconds
 
     async def _heed_operator(self) -> None:
+        await self._tidy()
         self._require_same_plan()
         while (job := self._cluster.state.job) and job.paused:
             await asyncio.sleep(0.02)
+            await self._tidy()
             self._require_same_plan()
         self._pace.rate = job.rate if job else 0
+
+    async def _tidy(self) -> None:
+        """The half key of a proxy that has died would take up memory until the sweep came to it."""
+        if self._topology.in_pieces and time.monotonic() - self._tidied_at > _TIDY_SECONDS:
+            with suppress(ReplyError):
+                await clear_abandoned(self._target.call)
+            self._tidied_at = time.monotonic()
 
     def _require_same_plan(self) -> None:
         self._cluster.doubt.require_none()

@@ -37,6 +37,7 @@ class Claim:
     writes: bool = False
     protocol: int = 0  # of the shared link that it takes; 0 if it may take another
     pin_changes: int = -1  # as of which the slots were found
+    shows_its_keys: bool = False  # a script whose text does; it waits for no other big key
 
     def changes_link(self) -> bool:
         return self.writes and not all(slot.takes_writes_in(self.protocol) for slot in self.slots)
@@ -273,7 +274,8 @@ class Gate:
         for key in claim.keys if any(slot.is_filling for slot in claim.slots) else ():
             for selected in claim.selected:
                 if claim.reaches_further:
-                    fetches |= self.mover.fetch_family(key, selected)
+                    family = self.mover.fetch_family(key, selected)
+                    fetches |= {f.then(lambda _: []) if claim.shows_its_keys else f for f in family}
                 fetches |= self.mover.fetch(key, selected)
         return fetches
 
