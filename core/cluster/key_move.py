@@ -54,15 +54,18 @@ end
 local has_notes = in_pieces and redis.call('memory', 'usage', hidden)
 for at = 13, #ARGV do
   local key = ARGV[at]
-  local size = (in_pieces and measure or measure_whole)(key)
+  local is_noted = has_notes and redis.call('hexists', hidden, note_of(key)) == 1
+  -- Asking for the type would count as a miss for each key that has moved.
+  local size = (is_noted and measure_by_length or in_pieces and measure or measure_whole)(key)
   if in_pieces and size and size > big_bytes then
+    redis.pcall('hsetnx', hidden, note_of(key), '')
     big[#big + 1] = key
   elseif bytes + (size or 0) > tonumber(budget) then
     if bytes == 0 then return {'big', seen, size} end
     break
   else
     bytes = bytes + (size or 0)
-    if has_notes and redis.call('hexists', hidden, note_of(key)) == 1 then
+    if is_noted then
       leaving[#leaving + 1] = key
     elseif size then
       keys[#keys + 1] = key

@@ -30,11 +30,17 @@ local function measure(key)
   if not size or size <= 256 or size > {BIG_BYTES} then return size end
   return redis.call('memory', 'usage', key, 'samples', 10000)
 end
+-- While a huge table grows, even five samples may take a walk over millions of empty buckets.
+local function measure_by_length(key)
+  local kind = redis.call('type', key).ok
+  local length = (kind == 'hash' or kind == 'set' or kind == 'zset') and length_of(kind, key) or 0
+  return length > 500000 and 64 * length or measure(key)
+end
 """
 _FACTS = f"""{MEASURE}
 local function facts_of(key)
   local kind = redis.call('type', key).ok
-  return {{kind, redis.call('pttl', key), measure(key) or 0, length_of(kind, key)}}
+  return {{kind, redis.call('pttl', key), measure_by_length(key) or 0, length_of(kind, key)}}
 end
 redis.call('select', ARGV[1])
 """

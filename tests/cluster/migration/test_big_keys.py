@@ -51,10 +51,10 @@ def start(lab, layout="flat", **options):
     cluster.proxy.value("MSET", "big", VALUE, "{big}bigger", VALUE, "{big}small", 1)
     rival = Rival(cluster, target, b"big", b"{big}bigger")
     cluster.begin_paused_move(0, 1023, target)
-    database, writer = 0 if layout == "flat" else slot_of("big"), cluster.proxy.connect()
+    noted, writer = source.calls("hsetnx"), cluster.proxy.connect()
     writer.send(("INCR", "{big}small"), ("APPEND", "big", "!"), ("STRLEN", "big"))
     assert writer.read() == b":2\r\n"
-    wait_until(lambda: (database, HIDDEN) in source.stored(), "the proxy wants the key")
+    wait_until(lambda: source.calls("hsetnx") > noted + 1, "the proxy asks for the key")
     return cluster, source, target, rival, writer
 
 

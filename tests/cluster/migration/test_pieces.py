@@ -77,6 +77,14 @@ def test_big_keys_of_every_type_are_copied_exactly_in_bounded_pieces(source, tar
         assert max(sum(map(len, piece.steps)) for piece in pieces) < 3100
 
 
+def test_a_huge_table_is_known_to_be_big_without_a_walk_through_it(source):
+    fill = "for n = 1, 500001 do redis.call('sadd', 'huge', n) end"
+    write(source, [("EVAL", fill, 0)])
+    with callers(source) as (run, giver):
+        assert run(describe(giver, DATABASE, [b"huge"]))[0].is_big
+    assert source.calls("memory|usage") == 0
+
+
 def test_heavy_elements_come_few_at_a_time(source, target):
     heavy = [b"%02d" % number * 50_000 for number in range(60)]
     write(source, [("RPUSH", "list", *heavy), ("SADD", "set", *heavy)])
