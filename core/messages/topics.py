@@ -12,6 +12,7 @@ class Topic(StrEnum):
     RUNS_SCRIPT = "runs script"  # passed on to the workers
     SIGNS = "signs"
     KNOWS_PINS = "knows pins"  # passed on to the workers
+    KNOWS_PIECES = "knows pieces"  # passed on to the workers
     ADVICE = "advice"  # a worker tells its parent too
     ROLL_CALL = "roll call"  # nothing handles it, since null is answer enough
     TRIES_MIRROR = "tries mirror"

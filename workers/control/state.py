@@ -185,7 +185,7 @@ class State(msgspec.Struct, frozen=True, kw_only=True):
         is_repinning = self.job is not None and self.job.pins is not None
         return replace(
             self,
-            format=PINNED_FORMAT if is_repinning else topology.format,
+            format=max(PINNED_FORMAT if is_repinning else 1, topology.format),
             groups=groups,
             topology=topology,
             past_routes=past,

@@ -76,7 +76,8 @@ class Worker(Host):
         self._departures = 0
         context.process.topics |= {
             Topic.NAME_RECEIVER: self._name_receiver,
-            Topic.KNOWS_PINS: self._updates.knows_pins,
+            Topic.KNOWS_PINS: self._updates.knows,
+            Topic.KNOWS_PIECES: self._updates.knows,
             Topic.RETIRE: self._retire,
             Topic.FORGET_SCRIPTS: context.scripts.forget,
             Topic.RUNS_SCRIPT: context.process.running_scripts.may_run_on,

@@ -13,7 +13,7 @@ from typing import NoReturn
 
 from msgspec.structs import replace
 
-from core.cluster.topology import spans
+from core.cluster.topology import PINNED_FORMAT, spans
 from core.messages.control import Refusal, Routes, Vote, encode_message, lease_seconds
 from workers.control.cluster.doubt import Doubt
 from workers.control.errors import Refused
@@ -187,7 +187,12 @@ class Rollout:
             elif link.has_left and name in state.proxies:
                 return lambda state: unregistered(state, name).noting(name, "proxy", "stopped")
             elif link.hello.reads < state.topology.format:
-                link.tell(Refusal("the cluster has pins, which this proxy's release does not know"))
+                news = (
+                    "pins, which"
+                    if state.topology.format == PINNED_FORMAT
+                    else "a move of a kind that"
+                )
+                link.tell(Refusal(f"the cluster has {news} this proxy's release does not know"))
             elif not link.has_left and name not in state.proxies:
                 return lambda state: replace(state, proxies=(*state.proxies, name)).noting(
                     name, "proxy", "registered"

@@ -20,6 +20,7 @@ from workers.control.cluster.whole_transactions import holding_whole
 from workers.control.condition import Condition
 from workers.control.errors import Refused
 from workers.control.migration import repinning
+from workers.control.migration.in_pieces import all_know_pieces, check_field_ttls, moving_in_pieces
 from workers.control.migration.preflight import (
     check_copying,
     check_transfers,
@@ -139,6 +140,7 @@ class Migration:
     async def _check_way_back(self, back: Transfer) -> None:
         """Two servers that copy to each other stall, so the way there is closed meanwhile."""
         cluster = self._cluster
+        await check_field_ttls(cluster, back)
         places = enumerate(by_slot(cluster.state.topology.ranges))
         oncoming = [slot for slot, place in places if place == (back.source, back.target)]
         async with cluster.moving_keys, cluster.rollout.holding(oncoming, log.debug):
@@ -181,7 +183,8 @@ class Migration:
         await self._until_ready([transfer])
         async with holding_whole(cluster, transfer.slots, self.progress.say) as commit:
             await copy_functions(cluster, transfer)  # no FUNCTION LOAD runs while slots are held
-            await commit(opened)
+            in_pieces = await all_know_pieces(cluster)
+            await commit(lambda state: moving_in_pieces(opened(state), in_pieces))
         self.progress.problem = ""
         self.progress.is_new = False
         self.progress.say("Setslot Success! Migrate...")

@@ -13,7 +13,7 @@ from core.protocol.resp import ReplyError, text
 from workers.control.cluster.context import Cluster
 from workers.control.cluster.identity import Inspected, inspect, known_as, require_databases
 from workers.control.errors import Refused
-from workers.control.migration.in_pieces import all_know_pieces
+from workers.control.migration.in_pieces import all_know_pieces, check_field_ttls
 from workers.control.servers.keyscan import any_key, occupied
 from workers.control.servers.libraries import (
     Libraries,
@@ -45,6 +45,7 @@ async def check_transfers(
         check_memory(transfer.target, target.info, incoming[transfer.target])
         await check_vacant(cluster, transfer)
         await check_functions(cluster, transfer)
+        await check_field_ttls(cluster, transfer)
         if not dry_run:
             await check_copying(cluster, transfer.source, transfer.target)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import msgspec
 
 from core.cluster.journal import ADVANCE_MARK, COUNTER_PREFIX, JOURNAL, MARK_PRELUDE
-from core.cluster.topology import PINNED_FORMAT, Topology
+from core.cluster.topology import COPYING_FORMAT, Topology
 from core.messages.formats import decode_format
 from core.protocol.resp import text
 from workers.control.servers.connection import Server
@@ -109,7 +109,7 @@ async def read_mark(server: Server) -> Mark | None:
     found = page[1] if isinstance(page, list) else []
     fields = dict(zip(map(text, found[::2]), found[1::2], strict=True))
     try:
-        stamp = decode_format(fields.pop(_STAMP, b"")[len(_NEVER_STALE) :], Stamp, PINNED_FORMAT)
+        stamp = decode_format(fields.pop(_STAMP, b"")[len(_NEVER_STALE) :], Stamp, COPYING_FORMAT)
         return Mark(stamp, {k.removeprefix(COUNTER_PREFIX): int(v) for k, v in fields.items()})
     except ValueError:
         return None

@@ -84,6 +84,7 @@ def suggested_pin(call: Call, keys: Sequence[bytes]) -> Pin | None:
 def _widen_script(call: Call, claim: Claim) -> None:
     """One that builds keys may use a whole declared key as their hash tag."""
     claim.reaches_further = True
+    claim.shows_its_keys = call.script is not None and not call.script.guarded
     if not claim.keys and call.placement.database_pin is not None:
         claim.keys = [b""]  # any key stands for a pinned database
     elif call.script is not None and call.script.guarded and call.script.builds_tags:

@@ -50,6 +50,7 @@ class Relay:
         }
         self.uplink_topics: Topics = {
             Topic.KNOWS_PINS: self._knows_pins,
+            Topic.KNOWS_PIECES: self._knows_pieces,
             Topic.REACHES: self._reaches,
             Topic.RUNS_SCRIPT: self._runs_script,
             Topic.TRIES_MIRROR: self._tries_mirror,
@@ -175,6 +176,9 @@ class Relay:
     async def _knows_pins(self, detail: Any) -> bool:
         """Workers of an older release may still be serving."""
         return all(await self.ask_workers(Topic.KNOWS_PINS, None, _ASK_SECONDS))
+
+    async def _knows_pieces(self, detail: Any) -> bool:
+        return all(await self.ask_workers(Topic.KNOWS_PIECES, None, _ASK_SECONDS))
 
     async def _drain_mirror(self, seconds: Any) -> bool:
         return all(await self.ask_workers(Topic.DRAIN_MIRROR, None, seconds))

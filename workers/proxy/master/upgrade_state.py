@@ -7,7 +7,7 @@ from typing import NoReturn
 
 import msgspec
 
-from core.cluster.topology import PINNED_FORMAT
+from core.cluster.topology import COPYING_FORMAT
 from core.messages.control import Routes
 from core.messages.formats import decode_format
 from core.settings.schema import ProxySettings
@@ -59,7 +59,7 @@ def inherited_state() -> UpgradeState | None:
     with open(int(os.environ.pop(_VARIABLE)), "rb") as file:
         data = file.read()
     try:
-        state = decode_format(data, UpgradeState, PINNED_FORMAT)
+        state = decode_format(data, UpgradeState, COPYING_FORMAT)
     except ValueError as error:
         raise StartupError(f"the running release's state {error}; restart instead") from None
     for descriptor in () if state.is_trial else state.descriptors:

@@ -9,6 +9,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
+from core.cluster.scratch import MUTE, UNMUTE
 from core.cluster.slots import is_reserved
 from core.protocol.keyspace_events import Event, named_database, read_event, with_database
 from core.protocol.resp import ReplyError, decode, encode, glob_escaped
@@ -65,6 +66,7 @@ class Subscriber:
         self._early: dict[str, deque[bytes]] = {}  # by master; the first awaits its confirmation
         self._early_size = 0
         self._shards = 0
+        self._muted_until: dict[str, int] = {}  # by master; a time, as UNMUTE may be lost
 
     def add(self, added: list[Subscription]) -> Future[None]:
         """Done when it has been confirmed to the client."""
@@ -215,7 +217,11 @@ class Subscriber:
 
     def _is_own_doing(self, address: str, channel: bytes, event: Event) -> bool:
         """Whether an event comes from the proxy's moving of keys, and not from a command."""
-        if is_reserved(event.key):
+        now, marks = self._router.dialer.loop.now, (event.key, event.name)
+        if MUTE in marks or UNMUTE in marks:
+            self._muted_until[address] = now + SECOND * (MUTE in marks)
+            return True
+        if is_reserved(event.key) or now < self._muted_until.get(address, 0):
             return True
         if event.name in (b"move_from", b"move_to"):
             return not self._router.layout.has_client_databases

@@ -45,7 +45,7 @@ class RouteUpdates:
         self._superseded = Future()
         Task(self._loop, self._vote_when_drained(routes, self._superseded))
 
-    async def knows_pins(self, detail: Any) -> bool:
+    async def knows(self, detail: Any) -> bool:
         """A worker of an older release answers null."""
         return True
 
