@@ -172,8 +172,8 @@ def test_a_master_that_is_silent_over_a_big_value_is_not_down(lab, other, mode, 
         {"slots": [512, 1023], "master": witness.address},
     ]
     config = lab.config_server(groups=groups, layout="flat", redis_down_time=1).start()
-    for server in (master, other):  # small in memory, and long to read
-        server.value("EVAL", "for n = 1, 120000 do redis.call('rpush', 'k1', 1) end", 0)
+    for server in (master, other):  # such an entry cannot go in pieces
+        server.value("XADD", "k1", "1-1", *(f"{n:200}" for n in range(8000)))
     wait_until(config.is_active, "the config server is active")
     config.ctl("mirror", other.address, mode, "--force")
 

@@ -3,18 +3,22 @@
 import asyncio
 import logging
 import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from typing import NoReturn
 
 from msgspec.structs import replace
 
+from core.cluster.pieces import Changed, Indivisible, shown_key
 from core.cluster.topology import Topology
 from core.protocol.resp import ReplyError
 from workers.control.cluster.context import Cluster
 from workers.control.cluster.pace import Pace
 from workers.control.cluster.progress import Progress
+from workers.control.data.big_keys import BigCopy, drop_leftovers
 from workers.control.data.mirror_guard import check_backfill
 from workers.control.data.second_side import after_backfill
-from workers.control.data.sides import Side, settled
+from workers.control.data.sides import Key, Side, settled
 from workers.control.errors import Refused
 from workers.control.state import Backfill, State
 from workers.control.stores.base import SELF
@@ -80,6 +84,7 @@ class Backfiller:
             await second.load_libraries(await first.libraries(first.topology.masters[0]))
             for master in first.topology.masters:
                 job = await self._copy_master(job, topology, first, second, master)
+            await drop_leftovers(second)
         text = f"done: {job.copied} keys"
         await self._store(job, topology, None, text)
 
@@ -95,7 +100,9 @@ class Backfiller:
             async for portion in pace.portions([key for key in keys if second.can_hold(key)]):
                 async with self._cluster.moving_keys:  # the sides cannot swap under a batch
                     self._require_same(job, topology)
-                    await first.copy_to(second, portion)
+                    big = await first.copy_to(second, portion)
+                for key in big:
+                    await self._copy_big(job, topology, first, second, key)
                 self.progress.advance(len(portion), len(portion))
             if time.monotonic() - saved_at > _SAVE_SECONDS:
                 place = {"database": page.database + page.is_last, "cursor": page.cursor.decode()}
@@ -104,6 +111,37 @@ class Backfiller:
         if (await first.server(master).info("server"))["run_id"] != run_id:
             raise Refused(f"{master} has restarted")
         return await self._advance(job, topology, finished=(*job.finished, run_id))
+
+    async def _copy_big(
+        self, job: Backfill, topology: Topology, first: Side, second: Side, key: Key
+    ) -> None:
+        """While its slot is held, no proxy writes the key and no second write is on its way.
+
+        So the copy replaces the second side's key under a hold, if the first side's has not changed
+        since the first piece. If it has, all of the next try is under a hold.
+        """
+        cluster = self._cluster
+
+        async def check() -> None:
+            self._require_same(job, topology)
+
+        @asynccontextmanager
+        async def holding() -> AsyncIterator[None]:
+            async with cluster.moving_keys, cluster.rollout.holding([first.slot(key)], log.debug):
+                await check()
+                yield
+
+        copy = BigCopy(first, second, key, check)
+        await cluster.rollout.require_proxies()  # rather fail now than after the last piece
+        try:
+            await copy.copy_in_pieces(holding)
+        except (Changed, Indivisible):
+            async with holding():
+                began, warning = time.monotonic(), await copy.copy()
+            held = f"held slot {first.slot(key)} for {time.monotonic() - began:.1f} s"
+            text = f"{held}: {warning or f'the key {shown_key(key.name)} was being written'}"
+            self.progress.say(text)
+            await cluster.note(SELF, "backfill", text)
 
     def _require_same(self, job: Backfill, topology: Topology) -> None:
         if self._cluster.state.backfill != job:

@@ -16,10 +16,12 @@ from dataclasses import dataclass, field
 from core.messages.topics import Topic
 from workers.control.cluster.context import Cluster
 from workers.control.cluster.pace import Pace, Show
+from workers.control.data.big_keys import BigCopy, drop_leftovers
 from workers.control.data.second_side import after_clean_comparison, side_names
 from workers.control.data.sides import Key, Side, settled
 from workers.control.errors import Refused
-from workers.control.servers.values import BATCH_WEIGHT, Depth, Value, essence
+from workers.control.servers.contents import essence
+from workers.control.servers.values import BATCH_WEIGHT, Depth, Value
 
 log = logging.getLogger(__name__)
 
@@ -76,6 +78,8 @@ class Comparison:
                         )
                 await self._judge_suspects()
             await self._judge_libraries()
+            if self._repair:
+                await drop_leftovers(self._second)
         if not self._outcome.differing:
             await self._cluster.store.update(
                 lambda state: after_clean_comparison(state, self.topology, self._depth)
@@ -153,8 +157,11 @@ class Comparison:
             settled(self._cluster, since=self.topology)
             differences = remaining = await self._look(keys)
             if self._repair:
-                await self._first.copy_to(self._second, list(differences))
-                remaining = await self._look(list(differences))
+                big = await self._first.copy_to(self._second, list(differences))
+                for key in big:
+                    await BigCopy(self._first, self._second, key).copy()
+                # To read a big one twice more would hold its slot for much longer.
+                remaining = await self._look([key for key in differences if key not in big])
         for key, (how, _) in differences.items():
             self._report(key, how, is_repaired=key not in remaining)
         await asyncio.sleep(time.monotonic() - began)  # clients get at least half of the time
@@ -231,7 +238,8 @@ class Comparison:
             return "length differs"
         if self._depth != "value" or not ours.exists:
             return ""
-        if ours.data != theirs.data and essence(ours) != essence(theirs):
+        kind = ours.kind
+        if ours.data != theirs.data and essence(kind, ours.data) != essence(kind, theirs.data):
             return "value differs"
         same_kind = (ours.milliseconds < 0) == (theirs.milliseconds < 0)
         is_near = abs(ours.milliseconds - theirs.milliseconds) <= _TTL_TOLERANCE

@@ -1,5 +1,7 @@
 """Loads a backup key by key, so the cluster may have any shape and either layout."""
 
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from pathlib import Path
 
 from core.cluster.topology import Topology
@@ -8,6 +10,7 @@ from workers.control.cluster.context import Cluster
 from workers.control.cluster.identity import require_databases
 from workers.control.cluster.pace import Pace, Show
 from workers.control.data.archive import Manifest, opened, read_manifest
+from workers.control.data.big_keys import BigCopy, drop_leftovers
 from workers.control.data.sides import Side, settled
 from workers.control.errors import Refused
 from workers.control.servers.facts_reader import count_databases
@@ -29,6 +32,16 @@ async def restore(
     if needs_pins:
         _require_pins(manifest, topology)
     written, homeless, pace = 0, 0, Pace(rate)
+
+    async def require_settled() -> None:
+        settled(cluster, since=topology)
+
+    @asynccontextmanager
+    async def writing() -> AsyncIterator[None]:
+        async with cluster.moving_keys:
+            await require_settled()
+            yield
+
     with Side.of(cluster, topology) as target:
         await _require_databases(manifest, target)
         if not overwrite and (await target.size() or await target.libraries(topology.masters[0])):
@@ -41,11 +54,15 @@ async def restore(
                     placed = [key for key in keys if target.can_hold(key)]
                     homeless += len(keys) - len(placed)
                     async for portion in pace.portions(placed):
-                        async with cluster.moving_keys:
-                            settled(cluster, since=topology)
-                            await backup.copy_to(target, portion)
+                        async with writing():
+                            big = await backup.copy_to(target, portion)
+                        for key in big:
+                            copy = BigCopy(backup, target, key, require_settled)
+                            if warning := await copy.copy(writing):
+                                await cluster.note(who, "restore", warning)
                         written += len(portion)
                         show(f"{written} keys", min(written / max(manifest.keys, 1), 1))
+        await drop_leftovers(target)
     await cluster.note(who, "restore", f"{written} keys from {folder}")
     return written, homeless
 

@@ -4,6 +4,9 @@ from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequenc
 from contextlib import contextmanager, nullcontext
 from typing import NamedTuple, Self
 
+from core.cluster.filling import is_version_clash
+from core.cluster.pieces import has_field_ttls
+from core.cluster.scratch import has_expiring_fields
 from core.cluster.topology import Topology, by_slot
 from core.messages.report import shown
 from core.protocol.resp import ReplyError
@@ -19,7 +22,7 @@ from workers.control.servers.libraries import (
     read_libraries,
 )
 from workers.control.servers.monitor import Monitor
-from workers.control.servers.values import Depth, Location, Value, Words
+from workers.control.servers.values import Depth, Location, Value
 
 _BATCH_SECONDS = 10.0
 _SLOWEST_BYTES_PER_SECOND = 2**20
@@ -100,11 +103,11 @@ class Side:
         return own_slot if key.stray_slot is None else key.stray_slot
 
     async def read(self, keys: Sequence[Key], depth: Depth) -> AsyncIterator[dict[Key, Value]]:
-        """In batches of a few megabytes."""
+        """In batches of about a megabyte."""
         for master, share in self._by_master(keys).items():
             while share:
                 locations = [self._locate(key) for key in share]
-                found = await values.read_some(self.server(master), locations, depth, self._bearing)
+                found = await values.read_some(self.server(master), locations, depth, self.bearing)
                 yield dict(zip(share, found, strict=False))
                 share = share[len(found) :]
 
@@ -113,16 +116,22 @@ class Side:
             key: value async for batch in self.read(keys, "facts") for key, value in batch.items()
         }
 
-    async def copy_to(self, other: "Side", keys: Sequence[Key]) -> None:
-        """Make the keys there as they are here, which may be absent."""
+    async def copy_to(self, other: "Side", keys: Sequence[Key]) -> list[Key]:
+        """Make the keys there as they are here, which may be absent.
+
+        Returns those that it left out, which need a `BigCopy`.
+        """
+        big: list[Key] = []
         try:
             async for batch in self.read(keys, self._readable):
-                await other._write(batch, self._readable)
+                big += (key for key, value in batch.items() if value.is_left_out)
+                await other.write({k: value for k, value in batch.items() if not value.is_left_out})
         except ReplyError as error:
-            if self._readable == "contents" or not values.is_version_clash(error):
+            if self._readable == "steps" or not is_version_clash(error):
                 raise
-            self._readable = "contents"
-            await self.copy_to(other, keys)
+            self._readable = "steps"
+            return await self.copy_to(other, keys)
+        return big
 
     async def libraries(self, master: str) -> Libraries:
         return await read_libraries(self.server(master))
@@ -145,25 +154,26 @@ class Side:
             await delete_libraries(self.server(master), (name for name, _ in outdated))
         await self.load_libraries(wanted)
 
-    async def _write(self, batch: dict[Key, Value], depth: Depth) -> None:
+    async def write(self, batch: dict[Key, Value]) -> None:
         for master, share in self._by_master(batch).items():
             server = self.server(master)
-            if depth == "contents" and not await values.has_field_ttls(server):
-                for key in (key for key in share if values.has_expiring_fields(batch[key])):
+            for key in share:
+                data = batch[key].data
+                expires = isinstance(data, list) and has_expiring_fields(data)
+                if expires and not await has_field_ttls(server.call):
                     raise Refused(
                         f"the hash {shown(key.name)} has fields that expire, and {master} is too"
                         " old for that"
                     )
-            commands: list[tuple[int, Words]] = [
-                (self._locate(key)[0], command)
-                for key in share
-                for command in values.recreate(key.name, batch[key], depth)
-            ]
-            with self._bearing(server, sum(batch[key].weight for key in share)):
-                await values.run(server, commands)
+            with self.bearing(server, sum(batch[key].weight for key in share)):
+                await values.write(server, {self._locate(key): batch[key] for key in share})
+
+    def place(self, key: Key) -> tuple[Server, int]:
+        """Its master, and its database there."""
+        return self.server(self._masters[self.slot(key)]), self._locate(key)[0]
 
     @contextmanager
-    def _bearing(self, server: Server, weight: int) -> Iterator[None]:
+    def bearing(self, server: Server, weight: int) -> Iterator[None]:
         """A big value keeps its server silent for a while, which must not get it failed over."""
         monitor = self._monitor if weight > values.BATCH_WEIGHT else None
         server.timeout = _BATCH_SECONDS + weight / _SLOWEST_BYTES_PER_SECOND

@@ -43,7 +43,6 @@ class Server:
         self.address = address
         self.timeout = TIMEOUT_SECONDS
         self.run_id = ""  # if set, no other process at the address is talked to
-        self.has_field_ttls: bool | None = None  # found out when first needed
         self._password = password
         self._require_lead = require_lead
         self._turn = asyncio.Lock()

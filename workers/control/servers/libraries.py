@@ -8,7 +8,7 @@ from core.commands.table import CommandTable
 from core.protocol.resp import ReplyError, text
 from workers.control.errors import Refused
 from workers.control.servers.connection import Server
-from workers.control.servers.values import fields
+from workers.control.servers.contents import fields
 
 Libraries = dict[bytes, bytes]  # the client's text of each, by its name
 

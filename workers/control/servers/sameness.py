@@ -8,7 +8,8 @@ from core.cluster.slots import is_reserved
 from core.protocol.resp import ReplyError, parse_keyspace
 from workers.control.errors import Refused
 from workers.control.servers.connection import Server
-from workers.control.servers.values import Depth, Location, Value, essence, read_some
+from workers.control.servers.contents import essence
+from workers.control.servers.values import Depth, Location, Value, read_some
 
 _SECONDS = 2.0  # a group may be waiting for the answer
 _MOST_KEYS = 50_000  # more could not be compared in that time
@@ -70,7 +71,7 @@ async def _libraries(server: Server) -> list[str]:
 
 
 def _refuse_big(server: Server, weight: int) -> NoReturn:
-    raise Refused("a key is too big")
+    raise Refused("a big key can only be read whole")
 
 
 def _is_same(one: Value, other: Value) -> bool:
@@ -81,7 +82,7 @@ def _is_same(one: Value, other: Value) -> bool:
         one.kind == other.kind and is_near and (one.milliseconds < 0) == (other.milliseconds < 0)
     ):
         return False
-    return one.data == other.data or essence(one) == essence(other)
+    return one.data == other.data or essence(one.kind, one.data) == essence(one.kind, other.data)
 
 
 def _is_fading(value: Value) -> bool:

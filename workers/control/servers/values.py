@@ -1,67 +1,67 @@
-"""Reads and writes whole values in batches, also between servers whose RDB versions differ."""
+"""Reads and writes values in batches, none of which holds a server for long."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from itertools import chain
+from itertools import chain, takewhile
 from typing import Any, Literal, NamedTuple
 
-from core.protocol.resp import Argument, ReplyError
+from core.cluster.key_watch import KeyWatch
+from core.cluster.pieces import (
+    BIG_BYTES,
+    MEASURE,
+    Changed,
+    Facts,
+    Indivisible,
+    read_pieces,
+    read_small,
+)
+from core.cluster.scratch import RUN_STEPS, lifetime, spelled
+from core.cluster.stream_steps import Step
+from core.protocol.resp import Argument
 from workers.control.servers.connection import Server
+from workers.control.servers.contents import assemble
 
 Location = tuple[int, bytes]  # a server's database, and a key in it
-Depth = Literal["facts", "dump", "contents"]
-Words = Sequence[Argument]
+# `dump` and `steps` are for copying, and give no data of a big key. `contents` is for comparing.
+Depth = Literal["facts", "dump", "steps", "contents"]
 Bearing = Callable[[Server, int], AbstractContextManager[None]]  # wraps a call of some weight
 
-BATCH_WEIGHT = 4 * 2**20
+BATCH_WEIGHT = BIG_BYTES
 _ELEMENT_WEIGHT = 40  # a million small numbers take little memory, but long to read
 _ANY_WEIGHT = 10**15
-_WORDS_A_COMMAND = 1000
+_TRIES = 3
 
-_READ = """
-local lengths = {string = 'strlen', list = 'llen', set = 'scard', zset = 'zcard', hash = 'hlen',
-                 stream = 'xlen'}
+_READ = f"""{MEASURE}
 local function contents(kind, key)
   if kind == 'string' then return redis.call('get', key) end
   if kind == 'list' then return redis.call('lrange', key, 0, -1) end
   if kind == 'set' then return redis.call('smembers', key) end
+  if kind == 'hash' then return redis.call('hgetall', key) end
   if kind == 'zset' then return redis.call('zrange', key, 0, -1, 'withscores') end
   if kind == 'stream' then return redis.call('xinfo', 'stream', key, 'full', 'count', 0) end
-  if kind ~= 'hash' then return redis.call('dump', key) end
-  local pairs, ttls = redis.call('hgetall', key), {}
-  for at = 1, ARGV[3] == '1' and #pairs or 0, 2 do
-    ttls[#ttls + 1] = redis.call('hpttl', key, 'fields', 1, pairs[at])[1]
-  end
-  return {pairs, ttls}
+  return redis.call('dump', key)
 end
-local found, budget = {}, tonumber(ARGV[2])
-for at = 5, #ARGV, 2 do
+local found, depth, most = {{}}, ARGV[1], tonumber(ARGV[2])
+local budget = most
+for at = 3, #ARGV, 2 do
   redis.call('select', ARGV[at])
   local key = ARGV[at + 1]
-  local kind = redis.call('type', key).ok
-  local size = kind ~= 'none' and redis.call('memory', 'usage', key) or 0
-  local value = {kind, redis.call('pttl', key), size, 0, false}
-  if lengths[kind] then value[4] = redis.call(lengths[kind], key) end
-  if kind ~= 'none' and ARGV[1] ~= 'facts' then
-    local weight = size + (kind == 'string' and 0 or value[4] * ARGV[4])
+  local kind, size = redis.call('type', key).ok, 0
+  if kind ~= 'none' then
+    size = depth == 'facts' and redis.call('memory', 'usage', key) or measure(key)
+  end
+  local value = {{kind, redis.call('pttl', key), size, length_of(kind, key), false}}
+  local weight = size + (kind == 'string' and 0 or value[4] * {_ELEMENT_WEIGHT})
+  if kind ~= 'none' and depth ~= 'facts' and weight <= most then
     budget = budget - weight
-    if budget < 0 then return #found > 0 and found or weight end
-    value[5] = ARGV[1] == 'dump' and redis.call('dump', key) or contents(kind, key)
+    if budget < 0 then break end
+    value[5] = depth == 'dump' and redis.call('dump', key) or contents(kind, key)
   end
   found[#found + 1] = value
 end
 return found
 """
-_RUN = """
-local at = 1
-while at < #ARGV do
-  local last = at + 1 + tonumber(ARGV[at + 1])
-  redis.call('select', ARGV[at])
-  local reply = redis.pcall(unpack(ARGV, at + 2, last))
-  if type(reply) == 'table' and reply.err then return reply end
-  at = last + 1
-end
-"""
+_WRITE = f"{RUN_STEPS} return run_steps(1, #ARGV)"
 
 
 class Value(NamedTuple):
@@ -80,116 +80,93 @@ class Value(NamedTuple):
         """What it costs a server to hand it over or to take it, in bytes."""
         return self.size + (0 if self.kind == b"string" else self.length * _ELEMENT_WEIGHT)
 
+    @property
+    def is_left_out(self) -> bool:
+        """Of one that was read with its data."""
+        return self.exists and self.data is None
+
 
 async def read_some(
     server: Server, locations: Sequence[Location], depth: Depth, bearing: Bearing
 ) -> list[Value]:
-    """The first few, as many as make a batch. One that is heavier than a batch comes alone."""
-    terms = (int(await has_field_ttls(server)), _ELEMENT_WEIGHT)
+    """The first few, as many as make a batch."""
+    if depth == "steps":
+        return await _read_steps(server, locations)
+    found = await _read(server, locations, depth, BATCH_WEIGHT)
+    if depth != "contents":
+        return found
+    if found[0].is_left_out:  # it comes alone
+        return [await _read_big(server, locations[0], found[0], bearing)]
+    return list(takewhile(lambda value: not value.is_left_out, found))
+
+
+async def read_whole(
+    server: Server, location: Location, bearing: Bearing, depth: Depth = "dump"
+) -> Value:
+    """In one call, however long that holds the server."""
+    (value,) = await _read(server, [location], "facts", 0)
+    with bearing(server, value.weight):
+        return (await _read(server, [location], depth, _ANY_WEIGHT))[0]
+
+
+async def write(server: Server, values: dict[Location, Value]) -> None:
+    """Makes the keys hold these dumps or steps, all in one call. It stops at the first error."""
+    words: list[Argument] = []
+    for (database, key), value in values.items():
+        steps: list[Step] = [(b"UNLINK",)]
+        left = lifetime(Facts(*value[:4]))
+        if isinstance(value.data, bytes):
+            steps = [(b"RESTORE", left, value.data, b"REPLACE")]
+        elif value.exists:
+            steps += [*value.data, *[(b"PEXPIRE", left)] * bool(left)]
+        words += (2, "SELECT", database, *spelled(steps, key))
+    await server.call("EVAL", _WRITE, 0, *words)
+
+
+async def _read(
+    server: Server, locations: Sequence[Location], depth: Depth, most_weight: int
+) -> list[Value]:
     places: list[Any] = list(chain.from_iterable(locations))
-    found = await server.call("EVAL", _READ, 0, depth, BATCH_WEIGHT, *terms, *places)
-    if isinstance(found, int):
-        with bearing(server, found):
-            found = await server.call("EVAL", _READ, 0, depth, _ANY_WEIGHT, *terms, *places[:2])
+    found = await server.call("EVAL", _READ, 0, depth, most_weight, *places)
     return [Value(*parts) for parts in found]
 
 
-async def has_field_ttls(server: Server) -> bool:
-    if server.has_field_ttls is None:
-        server.has_field_ttls = (await server.call("COMMAND", "INFO", "hpttl"))[0] is not None
-    return server.has_field_ttls
+async def _read_steps(server: Server, locations: Sequence[Location]) -> list[Value]:
+    database = locations[0][0]
+    keys = [key for _, key in takewhile(lambda place: place[0] == database, locations)]
+    found: list[Value] = []
+    for key, (facts, steps) in zip(
+        keys, await read_small(server.call, database, keys), strict=False
+    ):
+        value = Value(*facts, steps)
+        if value.is_left_out and value.weight <= BATCH_WEIGHT:
+            value = value._replace(data=await _gather_steps(server, database, key))
+        found.append(value)
+    return found
 
 
-async def run(server: Server, commands: Sequence[tuple[int, Words]]) -> None:
-    """Each in its database, all in one step. It stops at the first error."""
-    if commands:
-        words = ((database, len(command), *command) for database, command in commands)
-        await server.call("EVAL", _RUN, 0, *chain.from_iterable(words))
+async def _gather_steps(server: Server, database: int, key: bytes) -> list[Step] | None:
+    """None if they cannot be had as of one moment."""
+    watch = KeyWatch(server.call, database, key)
+    await watch.begin()
+    try:
+        steps = [s async for piece in read_pieces(server.call, database, key) for s in piece.steps]
+        await watch.end()
+    except (Changed, Indivisible):
+        return None
+    return steps
 
 
-def recreate(key: bytes, value: Value, depth: Depth) -> Iterator[Words]:
-    """Commands that make `key` hold `value`, whatever it held."""
-    lifetime = max(value.milliseconds, 1) if value.milliseconds >= 0 else 0
-    if value.exists and (depth == "dump" or value.kind not in (*_ADDERS, b"stream")):
-        yield ("RESTORE", key, lifetime, value.data, "REPLACE")
-        return
-    yield ("UNLINK", key)
-    if value.kind == b"stream":
-        yield from _recreate_stream(key, fields(value.data))
-    elif value.exists:
-        words = _words_of(value)
-        for start in range(0, len(words), _WORDS_A_COMMAND):
-            yield (_ADDERS[value.kind], key, *words[start : start + _WORDS_A_COMMAND])
-    if value.kind == b"hash":
-        for field, left in zip(value.data[0][::2], value.data[1], strict=False):
-            if left >= 0:
-                yield ("HPEXPIRE", key, max(left, 1), "FIELDS", 1, field)
-    if lifetime:
-        yield ("PEXPIRE", key, lifetime)
-
-
-def essence(value: Value) -> object:
-    """Of a value read with its contents: what is the same however a server stores it."""
-    data = value.data
-    if value.kind == b"string" and data.startswith(b"HYLL"):
-        return data[:8] + data[16:]  # between them is a count that reading it caches
-    if value.kind == b"set":
-        return set(data)
-    if value.kind == b"hash":
-        return fields(data[0])
-    if value.kind == b"zset":
-        return list(zip(data[::2], map(float, data[1::2]), strict=True))
-    if value.kind != b"stream":
-        return data
-    stream = fields(data)
-    groups = [
-        (group[b"name"], group[b"last-delivered-id"], [entry[:2] for entry in group[b"pending"]])
-        for group in map(fields, stream[b"groups"])
-    ]
-    return stream[b"entries"], stream[b"last-generated-id"], groups
-
-
-def has_expiring_fields(value: Value) -> bool:
-    """Of a value read with its contents."""
-    return value.kind == b"hash" and any(left >= 0 for left in value.data[1])
-
-
-def is_version_clash(error: ReplyError) -> bool:
-    return "payload version" in str(error) or "Bad data format" in str(error)
-
-
-_ADDERS = {b"string": "SET", b"list": "RPUSH", b"set": "SADD", b"zset": "ZADD", b"hash": "HSET"}
-
-
-def _words_of(value: Value) -> list[bytes]:
-    if value.kind == b"string":
-        return [value.data]
-    if value.kind == b"zset":
-        return list(value.data[::-1])  # a score before each member
-    return list(value.data[0] if value.kind == b"hash" else value.data)
-
-
-def _recreate_stream(key: bytes, stream: dict[bytes, Any]) -> Iterator[Words]:
-    yield ("XGROUP", "CREATE", key, "", "0", "MKSTREAM")  # the only way to an empty stream
-    yield ("XGROUP", "DESTROY", key, "")
-    groups = [fields(group) for group in stream[b"groups"]]
-    entries = dict(stream[b"entries"])
-    # A pending entry that was deleted must exist for a moment, to be claimed.
-    deleted = {pending[0] for group in groups for pending in group[b"pending"]} - entries.keys()
-    for entry_id in sorted([*entries, *deleted], key=lambda name: [*map(int, name.split(b"-"))]):
-        yield ("XADD", key, entry_id, *entries.get(entry_id, ("", "")))
-    for group in groups:
-        name = group[b"name"]
-        yield ("XGROUP", "CREATE", key, name, group[b"last-delivered-id"])
-        for consumer in map(fields, group[b"consumers"]):
-            yield ("XGROUP", "CREATECONSUMER", key, name, consumer[b"name"])
-        for entry_id, owner, delivered_at, deliveries in group[b"pending"]:
-            history = ("TIME", delivered_at, "RETRYCOUNT", deliveries)
-            yield ("XCLAIM", key, name, owner, 0, entry_id, *history, "FORCE", "JUSTID")
-    yield from (("XDEL", key, entry_id) for entry_id in deleted)
-    if stream[b"last-generated-id"] != b"0-0":
-        yield ("XSETID", key, stream[b"last-generated-id"])
-
-
-def fields(pairs: list[Any]) -> dict[bytes, Any]:
-    return dict(zip(pairs[::2], pairs[1::2], strict=True))
+async def _read_big(server: Server, location: Location, value: Value, bearing: Bearing) -> Value:
+    """If the key is written meanwhile, the contents are those of no one moment."""
+    for _ in range(_TRIES):
+        try:
+            pieces = read_pieces(server.call, *location)
+            return value._replace(data=await assemble(value.kind, pieces))
+        except Indivisible:
+            break
+        except Changed:
+            (value,) = await _read(server, [location], "contents", BATCH_WEIGHT)
+            if not value.is_left_out:
+                return value
+    return await read_whole(server, location, bearing, "contents")

@@ -2,11 +2,15 @@
 
 from itertools import groupby
 
+from core.cluster.filling import is_version_clash
+from core.cluster.pieces import Indivisible
+from core.cluster.scratch import CannotHold
 from core.commands.command import How
 from core.commands.keys import with_keys
 from core.commands.table import wrong_arity
-from core.protocol.resp import ReplyError, checked, decode, is_null, pack
+from core.protocol.resp import ReplyError, decode, is_null, pack, text
 from workers.proxy.execution.batches import run_plan
+from workers.proxy.execution.big_copy import copy_in_pieces
 from workers.proxy.execution.call import Call
 from workers.proxy.execution.claims import crossslot, reaches_further
 from workers.proxy.execution.cross_group_move import move_across
@@ -18,6 +22,7 @@ from workers.proxy.execution.plans import (
     keyed_plan,
     written_keys,
 )
+from workers.proxy.execution.scratch_keys import translated
 from workers.proxy.runtime.tasks import Future
 
 _DUMP = """
@@ -57,9 +62,18 @@ async def run_across(call: Call) -> bytes:
 async def _read_from_afar(call: Call) -> bytes:
     """Copies of the keys that it only reads are sent along to where it runs."""
     server, _ = home(call)
-    brought = await _fetch_copies(call, far_keys(call))
-    for payload in filter(None, brought.values()):
-        await require_readable(call, server, payload.dump)
+    far = far_keys(call)
+    if call.command.name == "copy" and (reply := await copy_in_pieces(call)):
+        return reply
+    brought = await _fetch_copies(call, far)
+    for key, payload in brought.items():
+        if payload and not await is_readable(call, server, payload.dump):
+            try:
+                dump = await translated(call.worker, far[key][0], server, key, payload.dump)
+            except (CannotHold, Indivisible):
+                why = f"their servers' versions differ too much for the value of {text(key[:64])}"
+                raise crossslot(call, why) from None
+            brought[key] = payload._replace(dump=dump)
     return await run_plan(call, keyed_plan(call, await heavy_keys([call]), brought))
 
 
@@ -95,17 +109,20 @@ async def _fetch_copies(
     return copies
 
 
-async def require_readable(call: Call, server: str, dump: bytes) -> None:
+async def is_readable(call: Call, server: str, dump: bytes) -> bool:
     """A RESTORE that fails in a MULTI would let the command go on without that key."""
     kind = (server, call.worker.router.changes, dump[:1], dump[-10:-8])  # its type and RDB version
     if kind not in call.worker.readable_dumps:
-        reply = await call.worker.router.admin_backend(server).ask(
-            pack("EVAL", _TRY_RESTORE, 0, SCRATCH, dump)
-        )
-        if b"payload version" in reply:
-            raise crossslot(call, "their servers' versions differ too much")
-        checked(reply)
+        try:
+            await call.worker.router.admin_backend(server).call(
+                "EVAL", _TRY_RESTORE, 0, SCRATCH, dump
+            )
+        except ReplyError as error:
+            if is_version_clash(error):
+                return False
+            raise
         call.worker.readable_dumps.add(kind)
+    return True
 
 
 async def _take_from_first_ready(call: Call) -> bytes:

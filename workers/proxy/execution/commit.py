@@ -26,7 +26,7 @@ from workers.proxy.execution.claims import claim_for, masters_of
 from workers.proxy.execution.guarded_scripts import guard_of, is_by_sha
 from workers.proxy.execution.locks import fail_watch_if_locked, has_rivals, locked
 from workers.proxy.execution.plans import Part, Plan, written_keys
-from workers.proxy.execution.records import NO_INPUT, Record, Share, own_records, run_share
+from workers.proxy.execution.records import NO_INPUT, Input, Record, Share, own_records, run_share
 from workers.proxy.execution.stages import Stage
 from workers.proxy.routing.watches import Key, Watches
 from workers.proxy.servers.faults import ServerFault
@@ -264,7 +264,7 @@ class Commit:
             if server not in names:  # a failover does not wait
                 raise NotRun(str(ServerFault(server, "is no longer a master")))
             linked = parts[0].inputs if parts and isinstance(parts[0], Stage) else {}
-            inputs = {at: places[id(giver)] if giver else NO_INPUT for at, giver in linked.items()}
+            inputs = {at: _input(giver, places) for at, giver in linked.items()}
             steps = [step for part in parts for step in part.steps]
             wipes = any(id(part) in wipers for part in parts)
             shares.append(Share(*names[server], steps, inputs, wipes))
@@ -324,6 +324,12 @@ class Commit:
             feeding = (call for call in self._calls if call.command.name in _FEEDS_A_QUEUE)
             later = {call.place(call.args[1])[0] for call in feeding}
         return [[b for b in batches if (b.server in later) == is_late] for is_late in (False, True)]
+
+
+def _input(giver: Stage | None, places: dict[int, int]) -> Input:
+    if giver is None:
+        return NO_INPUT
+    return (places[id(giver)],) if giver.needs_translation else places[id(giver)]
 
 
 def _is_staged(plan: Plan) -> bool:

@@ -7,7 +7,8 @@ delivery does nothing. A payload that cannot be stored goes back. If the move's 
 proxy finishes the job. The owner may only have stalled, so then the receipt is kept for a while,
 and an owner that is later still leaves the payload alone.
 
-In the journal, a move's record is the field `label:ID`, and its payload is `parcel:ID`.
+In the journal, a move's record is the field `label:ID`, and its payload is `parcel:ID`. A big key
+goes by big_move.py instead.
 """
 
 import contextlib
@@ -18,28 +19,33 @@ from typing import NoReturn
 
 import msgspec
 
+from core.cluster.filling import is_version_clash
+from core.cluster.pieces import BIG_BYTES, MEASURE, describe, shown_key
 from core.cluster.replica_wait import await_replicas
 from core.commands.command import Route
 from core.protocol.lua import in_database
-from core.protocol.resp import OK, Argument, ReplyError, text
+from core.protocol.resp import OK, ReplyError, text
 from workers.proxy.context import WorkerContext
+from workers.proxy.execution.big_move import BigMove, ParkedRecord, recover_big_moves
 from workers.proxy.execution.call import Call
-from workers.proxy.execution.journal import PRELUDE, erase, patience
+from workers.proxy.execution.journal import PRELUDE, BothTaken, Stalled, erase, patience
 from workers.proxy.execution.plans import SCRATCH
 from workers.proxy.execution.recovery import Recovery
+from workers.proxy.execution.scratch_keys import drop_abandoned, translated
 from workers.proxy.routing.mover import replicas_of
 from workers.proxy.runtime.tasks import Task, any_of
 
 log = logging.getLogger(__name__)
 
-_TAKE = f"""{PRELUDE}
-local id, record, db, blocked, limit, scratch = unpack(ARGV, 1, 6)
+_TAKE = f"""{PRELUDE}{MEASURE}
+local id, record, db, blocked, limit, stops_if_big, scratch = unpack(ARGV, 1, 7)
 redis.call('select', db)
-if tonumber(redis.call('memory', 'usage', ARGV[8]) or 0) > tonumber(limit) then
+if tonumber(redis.call('memory', 'usage', ARGV[9]) or 0) > tonumber(limit) then
   return redis.error_reply('CROSSSLOT the value is over max_value_size, too big to change groups')
 end
+if stops_if_big == '1' and (measure(ARGV[9]) or 0) > {BIG_BYTES} then return false end
 if blocked == '1' then redis.call('set', scratch, '') end
-local reply = redis.pcall(unpack(ARGV, 7))
+local reply = redis.pcall(unpack(ARGV, 8))
 local dump, ttl = blocked == '0' and redis.call('dump', scratch), redis.call('pttl', scratch)
 redis.call('unlink', scratch)
 if type(reply) == 'table' and reply.err then return reply end
@@ -125,27 +131,45 @@ async def move_across(call: Call) -> bytes:
     )
     blocked = name in TYPES and found not in (b"none", TYPES[name])
     move_id = os.urandom(8).hex().encode()
-    limit = worker.settings.max_value_size if name.startswith(b"rename") else 2**53
+    is_rename = name.startswith(b"rename")
+    limit = worker.settings.max_value_size if is_rename else 2**53
     call.client.pipeline.wrote_to |= worker.router.bit(origin) | worker.router.bit(target)
-    terms: list[Argument] = [
-        move_id,
-        msgspec.msgpack.encode(record),
-        database,
-        int(blocked),
-        limit,
-    ]
-    command = [name, source, SCRATCH, *rest]
+    terms = (move_id, msgspec.msgpack.encode(record), database, int(blocked), limit)
+    command = [SCRATCH, name, source, SCRATCH, *rest]
+    server = worker.router.admin_backend(origin)
     deadline = time.monotonic() + patience(worker)
-    reply, *payload = await worker.router.admin_backend(origin).call(
-        "EVAL", _TAKE, 0, *terms, SCRATCH, *command
-    )
+    taken = await server.call("EVAL", _TAKE, 0, *terms, int(is_rename and not blocked), *command)
+    if taken is None:
+        if answer := await _rename_in_pieces(call):
+            return answer
+        taken = await server.call("EVAL", _TAKE, 0, *terms, 0, *command)
+    reply, *payload = taken
     if payload and time.monotonic() > deadline:
-        raise ReplyError("ERR the proxy stalled during the move, which is finished without it")
+        raise Stalled
     if payload and not await _deliver(worker, origin, move_id, record, *payload):
         return b":0\r\n"
     answer = OK if name == b"rename" else call.encode(reply)
     if payload:
         call.announce(answer)
+    return answer
+
+
+async def _rename_in_pieces(call: Call) -> bytes | None:
+    """None if the key must go whole."""
+    worker, (_, source, destination) = call.worker, call.args
+    (origin, database), replaces = call.place(source), call.command.name == "rename"
+    (facts,) = await describe(worker.router.admin_backend(origin).call, database, [source])
+    if not facts.is_divisible:
+        if facts.exists:
+            log.warning("the big key %s can only be moved whole", shown_key(source))
+        return None
+    record = ParkedRecord(
+        worker.dialer.name, call.selected, database, source, destination, replaces
+    )
+    if not await BigMove(worker, origin, record).run(facts):
+        return b":0\r\n"
+    answer = OK if replaces else b":1\r\n"
+    call.announce(answer)
     return answer
 
 
@@ -165,18 +189,21 @@ async def _deliver(
         slot = worker.gate.claim([key], record.selected).slots[0]
         server = slot.master
         database = worker.router.layout.database(slot.number, record.selected)
-        command: list[Argument] = [
-            receipt,
-            database,
-            expiry,
-            dump,
-            SCRATCH,
-            name,
-            SCRATCH,
-            key,
-            *rest,
-        ]
-        if not await worker.router.admin_backend(server).call("EVAL", _STORE, 0, *command):
+        call = worker.router.admin_backend(server).call
+        terms, command = (receipt, database, expiry), (SCRATCH, name, SCRATCH, key, *rest)
+        try:
+            is_stored = await call("EVAL", _STORE, 0, *terms, dump, *command)
+        except ReplyError as error:
+            if not is_version_clash(error):
+                raise
+            deadline = time.monotonic() + patience(worker)
+            try:
+                readable = await translated(worker, origin, server, source, dump)
+            finally:
+                if time.monotonic() > deadline and not record.adopted:
+                    raise Stalled
+            is_stored = await call("EVAL", _STORE, 0, *terms, readable, *command)
+        if not is_stored:
             return False
         receipts[server] = receipt
         await _reach_replica(worker, server)
@@ -185,13 +212,12 @@ async def _deliver(
     problem = None
     try:
         delivered = await store(b"receipt:" + move_id, name, destination, *rest)
+    except Stalled:
+        raise
     except ReplyError as error:
         delivered, problem = False, error
     if not delivered and not await store(b"returned:" + move_id, *_way_back(name, source, rest)):
-        raise ReplyError(
-            f"TRYAGAIN both {text(source[:64])} and {text(destination[:64])} were written"
-            " meanwhile; the value is kept, and goes to the first that is free"
-        )
+        raise BothTaken(source, destination)
     with contextlib.suppress(ReplyError):  # what is left is cleared later
         last = await worker.router.admin_backend(origin).call("EVAL", _FINISH, 0, move_id)
         if last is not None and not _read_record(last).adopted:  # so nobody else delivers it
@@ -217,7 +243,13 @@ async def _reach_replica(worker: WorkerContext, server: str) -> None:
 
 
 async def keep_recovering(worker: WorkerContext) -> NoReturn:
-    await Recovery(worker, _recover_moves).run()
+    await Recovery(worker, _recover).run()
+
+
+async def _recover(worker: WorkerContext, address: str) -> None:
+    await drop_abandoned(worker, address)
+    await _recover_moves(worker, address)
+    await recover_big_moves(worker, address)
 
 
 async def _recover_moves(worker: WorkerContext, address: str) -> None:

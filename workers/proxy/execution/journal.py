@@ -7,6 +7,7 @@ it is needed begins with `KEPT` instead. The config server keeps its mark in the
 
 from core.cluster.journal import JOURNAL
 from core.protocol.lua import in_database
+from core.protocol.resp import ReplyError, text
 from workers.proxy.context import WorkerContext
 
 KEPT = b"9999999999999 "
@@ -17,6 +18,36 @@ local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
 local function age(value) return now - tonumber(string.match(value, '^%d+')) end
 local function stamped(value) return string.format('%.0f ', now) .. value end
 """
+# For the kinds that came later: `KEPT`, so that older releases leave them alone, and then the time.
+# `entries` gives the name, the age and the rest of each field of a kind.
+LASTING = f"""{PRELUDE}
+local function lasting(value) return '{KEPT.decode()}' .. stamped(value) end
+local function entries(kind)
+  redis.call('select', 0)
+  local found = {{}}
+  for _, field in ipairs(redis.call('hkeys', journal)) do
+    local name = string.match(field, '^' .. kind .. ':(.*)')
+    if name then
+      local time, rest = string.match(redis.call('hget', journal, field), '^%d+ (%d+) (.*)')
+      found[#found + 1] = {{name, now - time, rest}}
+    end
+  end
+  return found
+end
+"""
+
+
+class Stalled(ReplyError):
+    def __init__(self) -> None:
+        super().__init__("ERR the proxy stalled during the move, which is finished without it")
+
+
+class BothTaken(ReplyError):
+    def __init__(self, source: bytes, destination: bytes) -> None:
+        super().__init__(
+            f"TRYAGAIN both {text(source[:64])} and {text(destination[:64])} were written"
+            " meanwhile; the value is kept, and goes to the first that is free"
+        )
 
 
 def patience(worker: WorkerContext) -> float:

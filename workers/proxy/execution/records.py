@@ -17,6 +17,7 @@ The journal's fields are `commit:SERIES:NUMBER` for a record, `ran:SERIES` for a
 `output:SERIES:NUMBER` for what a share passes on to a later one.
 """
 
+import contextlib
 import functools
 import os
 from collections.abc import Sequence
@@ -25,6 +26,8 @@ from dataclasses import dataclass, field
 import msgspec
 
 from core.cluster.journal import JOURNAL, RECORD_PREFIX
+from core.cluster.pieces import Changed, Indivisible
+from core.cluster.scratch import CannotHold
 from core.cluster.slots import RESERVED_PREFIX
 from core.protocol.lua import in_database
 from core.protocol.request_reader import arguments
@@ -33,9 +36,13 @@ from workers.proxy.context import WorkerContext
 from workers.proxy.execution.batches import EXEC, MULTI, Multi, WatchFailed
 from workers.proxy.execution.journal import KEPT, patience, read
 from workers.proxy.execution.plans import Step
+from workers.proxy.execution.scratch_keys import translated
 from workers.proxy.runtime.loop import SECOND
 from workers.proxy.servers.link import Link
 
+# The share whose output a step takes. It stands in a tuple if that output must be translated, so
+# that a release which cannot translate does not read the record, and leaves it to one that can.
+Input = int | tuple[int]
 NO_INPUT = -1
 _TOUCH = "redis.call('set', ARGV[1], '') redis.call('del', ARGV[1])"
 _ERASE_SECONDS = 0.01
@@ -46,7 +53,7 @@ class Share(msgspec.Struct, array_like=True):
     slot: int  # one that the transaction uses there, which names the group after a failover too
     is_on_source: bool  # the group is that slot's source, and not its master
     steps: list[Step]
-    inputs: dict[int, int]  # for each linked step, the share whose output it takes; see stages.py
+    inputs: dict[int, Input]  # for each linked step; see stages.py
     wipes: bool  # it may flush the journal
 
     def server(self, worker: WorkerContext) -> str:
@@ -147,13 +154,16 @@ async def run_share(
     `keeper` is the server with the record. The frames `afterwards` follow EXEC at once.
     WatchFailed means that it is worth another try.
     """
+    # A translation may take long, so behind the fence rivals would keep failing each other.
+    translates = any(isinstance(giver, tuple) for giver in record.shares[at].inputs.values())
+    steps = await _with_inputs(worker, record, at) if translates else None
     touch = pack("EVAL", _TOUCH, 0, record.fence)
     look = pack("HGET", JOURNAL, b"ran:" + record.series)
     answers = [*map(link.ask, (pack("SELECT", 0), touch, pack("WATCH", record.fence), look))]
     *_, receipt = [decode(await answer) for answer in answers]
     if receipt and int(receipt.removeprefix(KEPT)) >= record.number + at:
         return None
-    steps = await _with_inputs(worker, record, at)
+    steps = steps or await _with_inputs(worker, record, at)
     is_recorded = in_database(0, "HEXISTS", JOURNAL, record.field)
     if not await worker.router.admin_backend(keeper).call(*is_recorded):
         raise ReplyError(f"ERR {keeper} no longer has its record")
@@ -174,10 +184,18 @@ async def run_share(
 
 async def _with_inputs(worker: WorkerContext, record: Record, at: int) -> list[Step]:
     steps = list(record.shares[at].steps)
-    for place, giver in record.shares[at].inputs.items():
-        value = b""
+    for place, named in record.shares[at].inputs.items():
+        giver, value = named[0] if isinstance(named, tuple) else named, b""
         if giver != NO_INPUT:
-            value = await read(worker, record.shares[giver].server(worker), record.output(giver))
+            origin = record.shares[giver].server(worker)
+            value = await read(worker, origin, record.output(giver))
+        if value and isinstance(named, tuple):
+            expiry, dump = value.split(b" ", 1)
+            target = record.shares[at].server(worker)
+            # No later try would do better, so the step gets the dump as it is, and refuses it.
+            with contextlib.suppress(CannotHold, Indivisible, Changed):
+                dump = await translated(worker, origin, target, record.field, dump)
+            value = b"%b %b" % (expiry, dump)
         database, frame = steps[place]
         steps[place] = Step(database, pack(*arguments(frame), record.output(at), value))
     return steps

@@ -15,7 +15,7 @@ from core.commands.command import How
 from core.commands.keys import key_positions, with_keys
 from core.protocol.request_reader import arguments
 from core.protocol.resp import Argument, ReplyError, error, is_null, pack
-from workers.proxy.execution.across import far_keys, require_readable
+from workers.proxy.execution.across import far_keys, is_readable
 from workers.proxy.execution.batches import NotRun
 from workers.proxy.execution.call import Call
 from workers.proxy.execution.claims import claim_for, crossslot, masters_of, require_splitting
@@ -53,7 +53,13 @@ local function restore(key)
 end
 """
 _GIVE_COPY = f"{_LINKED} local found = payload(ARGV[1]) if found then give(found) end"
-_TAKE_COPY = f"{_LINKED} if input ~= '' then return restore(ARGV[1]) end"
+# The command must not go on as if a source were absent. A hash makes any but COPY refuse.
+_TAKE_COPY = f"""{_LINKED}
+if input == '' then return end
+local reply = restore(ARGV[1])
+if reply.err and ARGV[2] ~= 'copy' then redis.call('hset', ARGV[1], '', '') end
+return reply
+"""
 _CHECK_TYPE = f"""{_LINKED}
 local found = redis.call('type', ARGV[1]).ok
 if found ~= 'none' and found ~= ARGV[2] then give('blocked') end
@@ -115,6 +121,7 @@ _YES = b":1\r\n"
 @dataclass(slots=True)
 class Stage(Part):
     inputs: dict[int, "Stage | None"] = field(default_factory=dict)  # by linked step
+    needs_translation: bool = False  # its output is a dump that the next server cannot read
 
 
 class _Pop(Stage):
@@ -153,14 +160,14 @@ async def staged_plan(call: Call, heavy: Collection[bytes]) -> Plan:
 async def _move(call: Call) -> Plan:
     name, source, destination, *rest = words = plain_move(call)
     (origin, database), (target, its_database) = call.place(source), call.place(destination)
-    await _require_passable(call, origin, target, [source] * name.startswith(b"rename"))
+    is_foreign = await _check_way(call, origin, target, [source] * name.startswith(b"rename"))
     check = None
     if name in TYPES:
         step = _linked(its_database, _CHECK_TYPE, destination, TYPES[name])
         check = Stage(target, [step], 0, {0: None})
     command = Step(database, pack(call.args[0], source, SCRATCH, *call.args[3:]))
     steps = [_linked(database, _BLOCK), command, _linked(database, _GIVE_MOVED)]
-    take = Stage(origin, steps, 1, {0: check, 2: check})
+    take = Stage(origin, steps, 1, {0: check, 2: check}, is_foreign)
     orphan = msgspec.msgpack.encode(MoveRecord(_NOBODY, call.selected, words, adopted=True))
     terms = [os.urandom(8).hex().encode(), orphan, name, SCRATCH, destination, *rest]
     store = Stage(target, [_linked(its_database, _STORE_MOVED, *terms)], 0, {0: take})
@@ -170,11 +177,15 @@ async def _move(call: Call) -> Plan:
 async def _read_from_afar(call: Call, heavy: Collection[bytes]) -> Plan:
     """The plan of a command that is sent copies, with each RESTORE turned into a linked step."""
     far, (server, _) = far_keys(call), home(call)
-    for origin in {address for address, _ in far.values()}:
-        await _require_passable(call, origin, server, [k for k in far if far[k][0] == origin])
+    is_foreign = {
+        origin: await _check_way(call, origin, server, [k for k in far if far[k][0] == origin])
+        for origin in {address for address, _ in far.values()}
+    }
     copies = {key: Payload(os.urandom(16), 0) for key in far}
     givers = {
-        copies[key].dump: Stage(address, [_linked(database, _GIVE_COPY, key)], 0, {0: None})
+        copies[key].dump: Stage(
+            address, [_linked(database, _GIVE_COPY, key)], 0, {0: None}, is_foreign[address]
+        )
         for key, (address, database) in far.items()
     }
     (part,) = keyed_plan(call, heavy, copies).parts
@@ -182,7 +193,8 @@ async def _read_from_afar(call: Call, heavy: Collection[bytes]) -> Plan:
     for at, (database, frame) in enumerate(part.steps[: part.answer]):
         _, scratch, *_, dump = arguments(frame)
         if dump in givers:
-            last.steps[at], last.inputs[at] = _linked(database, _TAKE_COPY, scratch), givers[dump]
+            last.steps[at] = _linked(database, _TAKE_COPY, scratch, call.command.name)
+            last.inputs[at] = givers[dump]
     return Plan(call, [*givers.values(), last], lambda replies: replies[-1])
 
 
@@ -227,11 +239,11 @@ def _linked(database: int, script: str, *terms: Argument) -> Step:
     return Step(database, pack("EVAL", script, 0, *terms))
 
 
-async def _require_passable(call: Call, origin: str, target: str, keys: list[bytes]) -> None:
-    """Now, since a transaction that has begun cannot refuse any more."""
+async def _check_way(call: Call, origin: str, target: str, keys: list[bytes]) -> bool:
+    """Whether dumps need translating. It refuses now, as a transaction that has begun cannot."""
     pairs = (word for key in keys for word in (call.place(key)[1], key))
     server = call.worker.router.admin_backend(origin)
     size, dump = await server.call("EVAL", _SAMPLE, 0, SCRATCH, *pairs)
     if size > call.worker.settings.max_value_size:
         raise crossslot(call, "the values are over max_value_size, too big to send between them")
-    await require_readable(call, target, dump)
+    return not await is_readable(call, target, dump)

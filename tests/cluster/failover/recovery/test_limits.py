@@ -12,9 +12,9 @@ from workers.control.servers.sameness import hold_the_same
 
 
 @pytest.mark.parametrize(
-    ("keys", "size", "is_shown"), [(100, 1, True), (50_001, 1, False), (1, 5 * 2**20, False)]
+    ("keys", "size", "is_shown"), [(100, 1, True), (50_001, 1, False), (1, 5 * 2**20, True)]
 )
-def test_equal_copies_are_compared_only_if_they_are_small(lab, keys, size, is_shown):
+def test_equal_copies_are_compared_only_if_they_have_few_keys(lab, keys, size, is_shown):
     servers = [lab.server().start() for _ in range(2)]
     fill = "for n = 1, ARGV[1] do redis.call('set', n, string.rep('x', ARGV[2])) end"
     for server in servers:
