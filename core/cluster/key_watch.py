@@ -19,6 +19,7 @@ for _, group in ipairs(redis.call('xinfo', 'groups', key)) do
 end
 return found
 """
+_PIECES_A_LOOK = 16
 
 
 class KeyWatch:
@@ -29,6 +30,7 @@ class KeyWatch:
         self._database = database
         self._key = key
         self._before: object = None
+        self._pieces = 0
 
     async def begin(self) -> None:
         await self._call("UNWATCH")
@@ -37,7 +39,10 @@ class KeyWatch:
         await self._call("WATCH", self._key)
 
     async def glance(self) -> None:
-        """Raises Changed early, to save work. Only `end` is sure."""
+        """For each piece. It may raise Changed early, to save work; only `end` is sure."""
+        self._pieces += 1
+        if self._pieces % _PIECES_A_LOOK:
+            return
         try:
             report = await self._call("CLIENT", "INFO")
         except ReplyError:

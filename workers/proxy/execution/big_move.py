@@ -120,14 +120,7 @@ redis.call('select', 0)
 redis.call('hset', journal, receipt, lasting(''))
 return 1
 """
-_LIST = f"""{LASTING}
-for _, kind in ipairs({{'stored', 'unparked'}}) do
-  for _, entry in ipairs(entries(kind)) do
-    if entry[2] > tonumber(ARGV[1]) then redis.call('hdel', journal, kind .. ':' .. entry[1]) end
-  end
-end
-return entries('parked')
-"""
+_LIST = f"{LASTING} return entries(ARGV[1])"
 _RENEW_SECONDS = 0.1
 _YOUNG_MILLISECONDS = 200
 
@@ -281,7 +274,7 @@ class _Gone(ReplyError):
 async def recover_big_moves(worker: WorkerContext, address: str) -> None:
     """Finishes those whose holder has died or stalled."""
     server, limit = worker.router.admin_backend(address), int(1000 * patience(worker))
-    for move_id, age, value in await server.call("EVAL", _LIST, 0, 4 * limit):
+    for move_id, age, value in await server.call("EVAL", _LIST, 0, "parked"):
         holder, _, packed = value.split(b" ", 2)
         record = msgspec.msgpack.decode(packed, type=ParkedRecord)
         if age < _YOUNG_MILLISECONDS or (
@@ -290,3 +283,17 @@ async def recover_big_moves(worker: WorkerContext, address: str) -> None:
             continue
         record.owner = worker.dialer.name
         await BigMove(worker, address, record, move_id).adopt(holder)
+
+
+async def drop_old_receipts(worker: WorkerContext, address: str) -> None:
+    """Only those whose record no master has. They wait, since a failover can bring one back."""
+    router = worker.router
+    for kind in (b"stored", b"unparked"):
+        for move_id, age, _ in await router.admin_backend(address).call("EVAL", _LIST, 0, kind):
+            if age < 4000 * patience(worker):
+                continue
+            look = in_database(0, "HEXISTS", JOURNAL, b"parked:" + move_id)
+            if not any(
+                [await router.admin_backend(m).call(*look) for m in router.topology.masters]
+            ):
+                await erase(worker, address, b"%b:%b" % (kind, move_id))

@@ -26,7 +26,12 @@ from core.commands.command import Route
 from core.protocol.lua import in_database
 from core.protocol.resp import OK, ReplyError, text
 from workers.proxy.context import WorkerContext
-from workers.proxy.execution.big_move import BigMove, ParkedRecord, recover_big_moves
+from workers.proxy.execution.big_move import (
+    BigMove,
+    ParkedRecord,
+    drop_old_receipts,
+    recover_big_moves,
+)
 from workers.proxy.execution.call import Call
 from workers.proxy.execution.journal import PRELUDE, BothTaken, Stalled, erase, patience
 from workers.proxy.execution.plans import SCRATCH
@@ -250,6 +255,7 @@ async def _recover(worker: WorkerContext, address: str) -> None:
     await drop_abandoned(worker, address)
     await _recover_moves(worker, address)
     await recover_big_moves(worker, address)
+    await drop_old_receipts(worker, address)
 
 
 async def _recover_moves(worker: WorkerContext, address: str) -> None:

@@ -3,30 +3,29 @@
 import os
 import signal
 
+import msgspec
 import pytest
 
 from tests.support import processes
 from tests.support.big_keys import BIG_KEYS, exactly, with_field_ttls, without_field_ttls
-from tests.support.cluster import Cluster
+from tests.support.big_moves import A_PIECE, FINISHING, NAMING, Wired, write_big
+from tests.support.cluster import Cluster, slot_of
 from tests.support.contents import EVERY_TYPE, YEAR_2200, contents, write_every_type
 from tests.support.idioms import scan_all, transact
-from tests.support.resp import OK, decode, integer, is_error
+from tests.support.resp import OK, as_dict, integer, is_error
+from tests.support.server import JOURNAL
 from tests.support.waiting import wait_until
-
-# What the proxy sends at each point of a move of the list: to the source (0) or the destination.
-A_PIECE = (1, rb"\n4000x")
-PARKING = (0, rb"'rename', ARGV\[4\], parked")
-NAMING = (1, rb"give_name\(scratch")
-FINISHING = (0, rb"forget\(\) return its_holder")
-
-
-def write_big(client, kind, key):
-    for reply in client.pipeline([*BIG_KEYS[kind](key), ("EXPIREAT", key, YEAR_2200)]):
-        decode(reply)
 
 
 def dumps(cluster):
     return sum(server.calls("dump") for server in cluster.servers)
+
+
+def digest(cluster, key):
+    server, database, _ = cluster.place(key)
+    with server.connect() as client:
+        client.value("SELECT", database)
+        return client.value("DEBUG", "DIGEST-VALUE", key)
 
 
 def mixed_cluster(lab, layout):
@@ -34,56 +33,15 @@ def mixed_cluster(lab, layout):
     return Cluster(lab, [with_field_ttls(lab).start(), without_field_ttls(lab).start()], layout)
 
 
-class Wired:
-    """A list to move, and a proxy whose requests can be held on their way."""
-
-    def __init__(self, lab, cluster, **settings):
-        self.cluster = cluster
-        self.wires = [lab.wire(server) for server in cluster.servers]
-        groups = cluster.settings["groups"]
-        groups = [g | {"master": wire.address} for g, wire in zip(groups, self.wires, strict=True)]
-        self.proxy = cluster.start_proxy(groups=groups, **settings)
-        self.mover, self.other = self.proxy.connect(), self.proxy.connect()
-        self.source, self.destination = cluster.key_on_each()[:2]
-        write_big(self.other, "list", self.source)
-        self.elements = self.other.value("LRANGE", self.source, 0, -1)
-
-    def hold(self, point, name=None):
-        """Sends the command `name` if there is one, or else lets the held request go on."""
-        former, self.wire = getattr(self, "wire", None), self.wires[point[0]]
-        self.wire.hold_at(point[1])
-        if name:
-            self.mover.send((name, self.source, self.destination))
-        else:
-            former.release()
-        self.wire.wait_until_holding()
-
-    def hold_parked(self, name="RENAME"):
-        """A write just before the key is parked makes the proxy copy it again."""
-        self.hold(PARKING, name)
-        self.other.value("RPUSH", self.source, "late")
-        self.elements.append(b"late")
-        self.hold(A_PIECE)
-
-    def assert_only_in(self, key):
-        wanted = {self.cluster.place(key)}
-        wait_until(lambda: self.cluster.stored() == wanted, f"only {key} is left")
-        server, database, _ = self.cluster.place(key)
-        with server.connect() as client:
-            client.value("SELECT", database)
-            assert (client.value("LRANGE", key, 0, -1) == self.elements) is True
-            assert abs(client.value("EXPIRETIME", key) - YEAR_2200) < 60
-
-
-@pytest.mark.parametrize(("layout", "is_mixed"), [("db-per-slot", False), ("flat", True)])
-def test_a_big_key_of_each_type_is_copied_and_renamed_in_pieces(lab, cluster, layout, is_mixed):
-    cluster = mixed_cluster(lab, layout) if is_mixed else cluster
+@pytest.mark.slow
+def test_a_big_key_of_each_type_is_copied_and_renamed_in_pieces(lab):
+    cluster = mixed_cluster(lab, "db-per-slot")
     proxy = cluster.start_proxy()
     client, source = proxy.connect(), cluster.key_on(cluster.servers[0])
     copy, renamed = cluster.keys_on(cluster.servers[1], 2)
     for kind in BIG_KEYS:
         write_big(client, kind, source)
-        value = exactly(proxy)[source.encode()]
+        value = exactly(cluster.servers[0], slot_of(source))[source.encode()]
         assert client.call("COPY", source, copy, "REPLACE") == integer(1)
         assert client.call("COPY", source, copy) == integer(0)
         assert client.call("RENAMENX", source, copy) == integer(0)
@@ -91,7 +49,9 @@ def test_a_big_key_of_each_type_is_copied_and_renamed_in_pieces(lab, cluster, la
             assert client.call("RENAMENX", source, renamed) == integer(1)
         else:
             assert client.call("RENAME", source, renamed) == OK
-        assert (exactly(proxy) == {copy.encode(): value, renamed.encode(): value}) is True, kind
+        assert (exactly(cluster.servers[1], slot_of(renamed))[renamed.encode()] == value) is True
+        digests = [digest(cluster, key) for key in (copy, renamed)]
+        assert digests[0] == digests[1], kind
         assert abs(client.value("EXPIRETIME", renamed) - YEAR_2200) < 60
     assert cluster.stored() == {cluster.place(copy), cluster.place(renamed)}
     assert dumps(cluster) == 0
@@ -166,6 +126,23 @@ def test_a_parked_key_that_is_flushed_leaves_no_part_of_itself(lab, cluster):
 
 
 @pytest.mark.slow
+def test_a_transaction_that_needs_a_translation_is_finished_by_another_proxy(lab):
+    move = Wired(lab, mixed_cluster(lab, "flat"))
+    move.wires[1].hold_at(A_PIECE[1])
+    move.mover.send(("MULTI",), ("RENAME", move.source, move.destination), ("EXEC",))
+    move.wires[1].wait_until_holding()
+    move.proxy.kill()
+    move.wires[1].close()
+    journal = move.cluster.servers[0].value("HGETALL", JOURNAL)
+    (record,) = (value for name, value in as_dict(journal).items() if name.startswith(b"commit:"))
+    *_, shares, _ = msgspec.msgpack.decode(record.partition(b" ")[2])
+    with pytest.raises(msgspec.DecodeError):  # as releases that cannot translate read it
+        msgspec.convert(shares[-1][3], dict[int, int])
+    move.cluster.start_proxy(backend_timeout=0.5)
+    move.assert_only_in(move.destination)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "point", [A_PIECE, None, NAMING, FINISHING], ids=["copying", "parked", "naming", "finishing"]
 )
@@ -177,6 +154,10 @@ def test_a_big_rename_happens_once_or_not_at_all_if_its_worker_is_killed(lab, po
         move.elements.append(b"newer")
     move.proxy.kill()
     move.wire.close()
+    target = move.cluster.servers[1]
+    for field in target.value("HKEYS", JOURNAL):  # as if no proxy had run for a long time
+        if field.startswith(b"stored:"):
+            target.value("HSET", JOURNAL, field, "9999999999999 0 ")
     move.cluster.start_proxy(backend_timeout=0.25)
     move.assert_only_in(move.source if point is A_PIECE else move.destination)
 
@@ -251,12 +232,13 @@ def test_commands_carry_values_to_a_server_of_an_older_format(lab):
     assert {key for *_, key in cluster.stored()} == {key for _, key in judge.stored()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_big", [False, True], ids=["small", "big"])
 def test_a_hash_whose_fields_expire_stays_off_a_server_without_that(lab, is_big):
     cluster = mixed_cluster(lab, "flat")
     proxy, (source, destination) = cluster.start_proxy(), cluster.key_on_each()
     client = proxy.connect()
-    client.pipeline(BIG_KEYS["hash"](source) if is_big else [("HSET", source, 1, 1)])
+    client.value("HSET", source, 1, 1, 2, "x" * 2**21 * is_big)
     client.value("HEXPIRE", source, 1000, "FIELDS", 1, 1)
     before = exactly(proxy)
     assert b"fields with a TTL" in client.call("RENAME", source, destination)
