@@ -78,7 +78,7 @@ def test_a_value_that_is_big_on_one_side_only_is_the_same(steered, other):
     for server in (other, steered.owner("stream")):
         server.connect().pipeline(
             [
-                *(("XADD", "stream", f"{n}-1", "field", n) for n in range(1, 6000)),
+                *(("XADD", "stream", f"{n}-1", "field", n) for n in range(1, 13_000)),
                 ("XGROUP", "CREATE", "stream", "readers", 0),
                 ("XREADGROUP", "GROUP", "readers", "ann", "COUNT", 9, "STREAMS", "stream", ">"),
                 ("XDEL", "stream", "1-1", "5-1"),
