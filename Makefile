@@ -5,7 +5,8 @@ HOT_PATH := $(shell sed -n 's/^    "\(.*\.py\)",$$/\1/p' setup.py)
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: build run test test-slow test-browser test-upgrade libraries lint docs clean
-.PHONY: bench bench-migration bench-upgrade bench-rollout bench-transactions loadtest fuzz drill
+.PHONY: bench bench-migration bench-upgrade bench-rollout bench-transactions bench-neighbours
+.PHONY: loadtest fuzz drill
 
 build: .venv/built
 
@@ -58,6 +59,9 @@ bench-rollout: build
 
 bench-transactions: build
 	$(BIN)/python -m loadtest.transactions $(ARGS)
+
+bench-neighbours: build
+	$(BIN)/python -m loadtest.neighbours $(ARGS)
 
 # These two have large dependencies, which only they install.
 .venv/has-%: .venv/built

@@ -19,6 +19,7 @@ HOT_PATH = [
     "core/protocol/request_reader.py",
     "workers/proxy/clients/client.py",
     "workers/proxy/clients/hooks.py",
+    "workers/proxy/clients/large_traffic.py",
     "workers/proxy/clients/pipeline.py",
     "workers/proxy/clients/split.py",
     "workers/proxy/clients/states.py",

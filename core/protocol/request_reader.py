@@ -90,6 +90,10 @@ class RequestReader:
                 self._backlog = None
         return True
 
+    def begun_size(self) -> i64:
+        """How much has been scanned of a request that is not yet whole."""
+        return self._earlier_size
+
     def unread(self) -> bytes:
         """Everything that was fed and has not come out as a frame."""
         begun = [self.frame] if self.repeat else self._earlier or []

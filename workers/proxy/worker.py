@@ -35,6 +35,7 @@ from workers.proxy.reporter import Reporter
 from workers.proxy.routing.route_updates import RouteUpdates
 from workers.proxy.runtime.listeners import Listener
 from workers.proxy.runtime.loop import SECOND
+from workers.proxy.runtime.memory import manage_memory
 from workers.proxy.runtime.signals import watch_signals
 from workers.proxy.runtime.tasks import Task
 from workers.proxy.shared.counters import Counter
@@ -94,7 +95,7 @@ class Worker(Host):
         self.loop.every(5, self._close_deadlocked)
         self.loop.every(2, self._collect_garbage)
         Task(self.loop, keep_recovering(self._context))
-        _prepare_memory()
+        manage_memory(self.loop)
         self.loop.run()
         self._publish_counts()
         self._reporter.report()
@@ -186,10 +187,3 @@ class Worker(Host):
             if client.progress_at < overdue:
                 log.warning("closing client %d, which sends but never reads", client.session.id)
                 client.close()
-
-
-def _prepare_memory() -> None:
-    # Freeing a large block raises glibc's mmap threshold, so read buffers need no system call.
-    bytes(4 * 2**20)
-    gc.freeze()
-    gc.set_threshold(10_000)

@@ -7,6 +7,7 @@
     socket ◄─ Pipeline (in order) ◄──────────────────────────────────── ReplyReader ◄────────┘
 
 Requests start strictly in the order sent. One that must wait holds back those behind it.
+While its requests or replies are large, a client is `is_bulk`, and large_traffic.py picks its lane.
 """
 
 import contextlib
@@ -20,7 +21,8 @@ from core.commands.command import Command
 from core.protocol.request_reader import BEFORE_AUTH, Limits, RequestReader
 from core.protocol.resp import ProtocolError, error
 from workers.proxy.clients.hooks import RequestHook
-from workers.proxy.clients.pipeline import Pipeline
+from workers.proxy.clients.large_traffic import LargeClient, LargeTraffic
+from workers.proxy.clients.pipeline import LARGE, Pipeline
 from workers.proxy.clients.session import Session
 from workers.proxy.clients.split import MAX_SPLIT_WORDS, Split
 from workers.proxy.clients.states import LINGERING, OPEN, PAUSED, Event, after
@@ -49,6 +51,7 @@ class Host:
         self.direct = direct
         self.limits = limits
         self.output_limit = output
+        self.large_traffic = LargeTraffic(router)
         self.requests: i64 = 0
 
     def dispatch(self, client: "Client", frame: bytes) -> bool:
@@ -82,12 +85,16 @@ class Client(Connection):
         self._direct = False
         self._hooks: list[RequestHook] = []
         self._counts_as_waiting = False
+        self._large: LargeClient | None = None
         self.adopt_session()
 
     def adopt_session(self) -> None:
         """Act on a change of `session`."""
         session = self.session
-        self.lane = self._host.router.lane(session.protocol, session.database)
+        large = self._large
+        self.lane = (
+            self._router.lane(session.protocol, session.database) if large is None else large.lane()
+        )
         self.reader.limits = self._host.limits if session.authenticated else BEFORE_AUTH
         self._direct = session.is_plain() and not self.pipeline.discarding
         self._hooks = self._host.hooks_for(self)
@@ -107,8 +114,7 @@ class Client(Connection):
     def push(self, message: bytes) -> None:
         """Send something that answers no request, after the replies that are ready."""
         if not (self.pipeline.discarding or self._state is LINGERING):
-            self.pipeline.deliver()
-            self.write(message)
+            self.pipeline.push(message)
             self.flush_soon()
 
     def gone(self) -> Future[None]:
@@ -133,6 +139,8 @@ class Client(Connection):
     def pause(self) -> None:
         """Start no further request until `resume`."""
         self._advance(Event.PAUSE)
+        if self.is_bulk:
+            self.flush_soon()  # so that its links are read again
 
     def is_at_rest(self) -> bool:
         return self._state is PAUSED and self.pipeline.is_empty()
@@ -208,6 +216,8 @@ class Client(Connection):
             self.pipeline.deliver()
             self._count_as_waiting(False)
             self.reader = RequestReader(BEFORE_AUTH)
+            if self._large is not None:
+                self._large.review(may_pause=False)
             self._host.on_client_closed(self)
 
     def _advance(self, event: Event) -> bool:
@@ -221,9 +231,33 @@ class Client(Connection):
 
     def _go_on(self) -> None:
         self._start_requests()
+        if self.is_bulk or self.reader.begun_size() >= LARGE:
+            self._review_links()
         self._pace_input()
         is_prompt = self.task_request is None and not self.closed
         self._count_as_waiting(is_prompt and self.pipeline.unanswered > 0)
+
+    def _large_client(self) -> LargeClient:
+        if self._large is None:
+            self._large = LargeClient(self._host.large_traffic, self, self.pipeline, self.session)
+            self.is_bulk = True
+        return self._large
+
+    def _choose_lane(self, frame: bytes) -> bool:
+        """False if the request must wait until the earlier ones are answered."""
+        large = self._large_client()
+        may_start = large.prepare_for(frame)
+        self.lane = large.lane()
+        return may_start
+
+    def _review_links(self) -> None:
+        large = self._large_client()
+        large.review(may_pause=self.task_request is None and self._state is not PAUSED)
+        self.lane = large.lane()
+        if self.pipeline.is_cut_off:
+            self._advance(Event.QUIT)
+        elif large.has_ended() and self.reader.begun_size() < LARGE:
+            self._large, self.is_bulk = None, False
 
     def _count_as_waiting(self, waiting: bool) -> None:
         if waiting != self._counts_as_waiting:
@@ -234,6 +268,10 @@ class Client(Connection):
         reader, host = self.reader, self._host
         try:
             while self._may_start() and reader.next():
+                is_large = self.is_bulk or host.large_traffic.is_large(reader.frame)
+                if is_large and not self._choose_lane(reader.frame):
+                    reader.repeat = True
+                    return
                 if not (self._direct and self.at_gate == 0 and self._start_directly(reader)):
                     reader.repeat = self.pipeline.unordered_reads > 0 or not host.dispatch(
                         self, reader.frame
@@ -260,7 +298,7 @@ class Client(Connection):
         if command.is_split and reader.count != 1 + command.words_per_key:
             return self._split_directly(command, reader)
         slot = self._slots[self.lane.placement.slot_within(frame, reader.key_start, reader.key_end)]
-        if not slot.is_open_to(command, self.lane.protocol):
+        if not slot.is_open_to(command, self.lane.number):
             return False
         if self._hooks and not self._is_permitted(command, frame):
             return False

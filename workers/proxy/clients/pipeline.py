@@ -3,6 +3,9 @@
 A shared link is never paused for one slow client, so a reply must be taken whatever its size.
 Three bounds follow. The window keeps few requests in flight until their replies prove small.
 Unread replies stop new requests. What arrives even so goes to a spool file.
+
+A client with large replies gets links that can be paused; see large_traffic.py. There a long reply
+is passed on as it arrives.
 """
 
 import logging
@@ -19,6 +22,8 @@ from workers.proxy.servers.slot import Slot
 from workers.proxy.shared.meter import NEVER, Meter
 
 MAX_WINDOW: Final = 1024
+LARGE: Final = 128 * 1024  # a request or a reply of this size would hold up others on its link
+_STREAM_BYTES: Final = 2**20  # a shorter reply is kept until it is whole, or becomes an error
 _MAX_READS: Final = 64  # small replies may be followed by huge ones, which others would wait behind
 _FIRST_WINDOW: Final = 4
 _WINDOW_AFTER_IDLE: Final = 32
@@ -48,6 +53,11 @@ class Pipeline(Owner):
         self._listeners = listeners
         self.discarding = False  # the client can no longer receive
         self.muted: i64 = 0  # how many of the next replies are left out; see CLIENT REPLY
+        self.had_large_replies: list[tuple[Command, bytes]] | None = None  # for LargeClient
+        self.may_stream = False
+        self.is_cut_off = False  # a reply broke off after its beginning was sent
+        self._streamed: i64 = 0  # how much of the first request's reply has been sent
+        self._late_pushes: list[bytes] | None = None  # they wait for the end of that reply
         self._connection = connection
         self._meter = meter
         self._output_limit = output_limit
@@ -125,6 +135,8 @@ class Pipeline(Owner):
             request.add_piece(piece)
         else:
             self._set_aside(request, piece)
+        if self.may_stream and request is self._first:
+            self._connection.flush_soon()
 
     def keep_reply(self, request: Request) -> None:
         """Count the last part of a reply, which may be that of a split request's part."""
@@ -157,6 +169,8 @@ class Pipeline(Owner):
             self._window = _WINDOW_BYTES // request.size or 1
         elif self._window + _WINDOW_GROWTH <= MAX_WINDOW:
             self._window += _WINDOW_GROWTH
+        if request.size >= LARGE:
+            self._end_large_reply(request)
         self.unanswered -= 1
         if self._settled is not None and self.unanswered == 1:
             settled, self._settled = self._settled, None
@@ -174,11 +188,8 @@ class Pipeline(Owner):
             if self.muted:
                 self.muted -= 1
             elif not self.discarding:
-                for piece in request.pieces or ():
-                    if isinstance(piece, Extent):
-                        connection.write_extent(piece)
-                    else:
-                        connection.write(piece)
+                if request.pieces is not None:
+                    self._write_pieces(request.pieces)
                 connection.write(request.reply)
             self._first, request.next_of_client = request.next_of_client, None
             self._length -= 1
@@ -189,6 +200,22 @@ class Pipeline(Owner):
         if self._first is None and self._last is not None:
             self._last_delivered = self._last.command.name
             self._last = None
+        elif self.may_stream and request is not None:
+            self._stream(request)
+
+    def push(self, message: bytes) -> None:
+        """Send something that answers no request, after the replies that are ready."""
+        self.deliver()
+        if self._streamed == 0:
+            self._connection.write(message)
+        elif self._late_pushes is None:
+            self._late_pushes = [message]
+        else:
+            self._late_pushes.append(message)
+
+    def may_wait_for_client(self) -> bool:
+        """Whether no one else depends on what is in flight. Others hear of writes by the reply."""
+        return self.writes == 0 and self._late_pushes is None
 
     def note_write(self, request: Request) -> None:
         self.wrote_at = self._connection.loop.now
@@ -216,6 +243,42 @@ class Pipeline(Owner):
             slot.joined_microseconds += self._connection.loop.now - request.started_at
             if request.failed:
                 slot.joined_failures += 1
+
+    def _write_pieces(self, pieces: list[bytes | Extent]) -> None:
+        for piece in pieces:
+            if isinstance(piece, Extent):
+                self._connection.write_extent(piece)
+            else:
+                self._connection.write(piece)
+
+    def _stream(self, request: Request) -> None:
+        """Only a plain read's reply, which nothing in the proxy will look at or replace."""
+        pieces = request.pieces
+        if pieces is None or request.size < _STREAM_BYTES or self.muted:
+            return
+        if request.command.is_read and request.slot is not None and request.reply_hook is None:
+            if not self.discarding:
+                self._write_pieces(pieces)
+            request.pieces = None
+            self._reply_bytes -= request.size - self._streamed
+            self._streamed = request.size
+
+    def _end_large_reply(self, request: Request) -> None:
+        self._connection.is_bulk = True
+        if self.had_large_replies is None:
+            self.had_large_replies = []
+        self.had_large_replies.append((request.command, request.frame))
+        if self._streamed == 0 or request is not self._first:
+            return
+        request.size -= self._streamed
+        self._streamed = 0
+        if request.failed and not self.discarding:
+            cause = request.reply.decode(errors="replace").strip("-\r\n")
+            log.warning("closing a client whose long reply broke off: %s", cause)
+            self.discarding = self.is_cut_off = True
+        if self._late_pushes is not None:
+            request.add_piece(request.reply)
+            request.reply, self._late_pushes = b"".join(self._late_pushes), None
 
     def _measure(self, request: Request) -> None:
         meter, slot = self._meter, request.slot

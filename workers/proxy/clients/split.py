@@ -44,7 +44,7 @@ class Split(Owner):
 
     def is_open(self, command: Command, lane: Lane) -> bool:
         for slot in self.slots:  # noqa: SIM110 - all() would box each answer
-            if not slot.is_open_to(command, lane.protocol):
+            if not slot.is_open_to(command, lane.number):
                 return False
         return True
 

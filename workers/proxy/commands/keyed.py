@@ -120,9 +120,8 @@ async def run_on_unknown_keys(call: Call) -> bytes:
 
 async def ask_for_keys(call: Call) -> None:
     """Only a server can tell where this learned command's keys are."""
-    call.hidden_keys = decode(
-        await call.worker.masters.ask_any(pack("COMMAND", "GETKEYS", *call.args))
-    )
+    question = pack("COMMAND", "GETKEYS", *call.args)
+    call.hidden_keys = decode(await call.worker.masters.ask_any(question, call.client.lane))
 
 
 async def run_on_keys(call: Call) -> bytes:

@@ -11,6 +11,7 @@ from core.messages.topics import Topic
 from core.protocol.resp import OK, ReplyError, array, checked, encode, integer, pack, text
 from core.settings.users import User
 from workers.proxy.clients.client import Client
+from workers.proxy.clients.large_traffic import RISKY_REQUEST
 from workers.proxy.clients.session import Tracking
 from workers.proxy.clients.trackers import Tracker
 from workers.proxy.commands.clients import any_worker
@@ -177,7 +178,8 @@ def _suits_feed(call: Call) -> bool:
     is_single = command.is_split and len(call.args) == 1 + command.words_per_key
     is_readable = call.session.protocol == 3 or command.family in _ALIKE_IN_RESP2
     is_plain_write = command.is_write and (command.has_one_key or is_single)
-    return is_plain_write and is_readable and not call.session.no_touch
+    is_safe = len(call.frame) < RISKY_REQUEST  # the link is that of all who track alike
+    return is_plain_write and is_readable and is_safe and not call.session.no_touch
 
 
 def _with_queued(call: Call) -> list[Call]:

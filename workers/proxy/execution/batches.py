@@ -153,6 +153,7 @@ async def open_batches(
                 batches.append(_SharedBatch(call, _shared_link(call, address), parts))
             else:
                 link = watching.pop(address, None) or await _link_for(call, address, parts)
+                link.is_bulk = call.client.is_bulk
                 batches.append(Batch(call, link, parts))
             batches[-1].runs_script = address in scripted
             call.client.pipeline.wrote_to |= call.worker.router.bit(address) * bool(parts)

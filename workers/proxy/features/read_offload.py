@@ -58,12 +58,12 @@ class ReadOffload(RequestHook):
         """The cache hears at once of a write to one key, and only later of one to several."""
         now = request.started_at
         newer_than = max(now - cache.max_age, self._pipeline.wrote_widely_at)
-        if reply := cache.find(key, lane, request.frame, newer_than):
+        if reply := cache.find(key, lane.kind, request.frame, newer_than):
             request.slot = slot
             slot.in_flight += 1
             request.finish(reply, False)
         else:
-            request.reply_hook = cache.expect(key, lane, request.frame, now)
+            request.reply_hook = cache.expect(key, lane.kind, request.frame, now)
             lane.send(request, slot, lane.backends[slot.number])
 
     def _newer_than(self, request: Request) -> i64:

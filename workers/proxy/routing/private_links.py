@@ -64,7 +64,7 @@ class PrivateLinks:
         return idle.pop() if idle else await self._router.dialer.open_link(*kind)
 
     def keep(self, link: Link, kind: Kind) -> None:
-        idle = self._idle.setdefault(kind, [])
+        idle, link.is_bulk = self._idle.setdefault(kind, []), False
         if link.is_waiting() or len(idle) >= _MAX_IDLE or link.address not in self._router.servers:
             link.close("was given up")
         if not link.closed:

@@ -20,16 +20,28 @@ from workers.proxy.servers.strays import clear_strays
 from workers.proxy.shared.meter import Meter
 
 LOADING: Final = "LOADING the proxy is waiting for its routing table"
+LAST_SHARED_LANE: Final = 3  # see Lane
 _UNVETTED: Final = ("kill", "replica", "replica reads")  # these are busy, or not masters
+
+
+def kind_of(protocol: int, selected: int) -> int:
+    """The same for lanes on which a request gets the same reply."""
+    return 4 * selected + protocol
 
 
 @final
 class Lane:
-    """The routes for clients with one RESP version and one selected database."""
+    """The routes for clients with one RESP version and one selected database.
 
-    def __init__(self, protocol: int, selected: int) -> None:
+    Lanes with the same `number` have the same links. That of a shared lane is its RESP version.
+    """
+
+    def __init__(self, protocol: int, selected: int, number: int) -> None:
         self.protocol: i64 = protocol
         self.selected = selected
+        self.number: i64 = number
+        self.kind = kind_of(protocol, selected)
+        self.own: dict[tuple[str, str], Backend] = {}  # those that no other lane has
         self.placement: Placement = placement_for((), selected)
         self.backends: list[Backend] = []  # by slot
         self.replicas: list[Backend | None] = [None] * SLOT_COUNT  # by slot, for reads
@@ -76,7 +88,8 @@ class Router:
         self.next_routes: Future[None] = Future()
         self._topology: Topology | None = None
         self._bits: dict[str, int] = {}
-        self._lanes: dict[tuple[int, int], Lane] = {}
+        self._lanes: dict[tuple[int, int], Lane] = {}  # by number and selected database
+        self._last_lane = LAST_SHARED_LANE
         self._backends: dict[tuple[str, int, int, str], Backend] = {}
         dialer.loop.every(0.1, self._check_deadlines)
 
@@ -137,18 +150,24 @@ class Router:
 
     def lane(self, protocol: int, selected: int) -> Lane:
         lane = self._lanes.get((protocol, selected))
-        if lane is None:
-            lane = self._lanes[protocol, selected] = Lane(protocol, selected)
-            if self.ready:
-                self._lay(lane)
-        return lane
+        return self._add_lane(Lane(protocol, selected, protocol)) if lane is None else lane
+
+    def open_lane(self, protocol: int, selected: int) -> Lane:
+        """One with links of its own, for bulk data. They open when they are first used."""
+        self._last_lane += 1
+        return self._add_lane(Lane(protocol, selected, self._last_lane))
+
+    def close_lane(self, lane: Lane) -> None:
+        del self._lanes[lane.number, lane.selected]
+        for key in [key for key in self._backends if key[1] == lane.number]:
+            self._backends.pop(key).hang_up()
 
     def admin_backend(self, address: str, purpose: str = "tools") -> Backend:
         """A RESP2 connection for the proxy's own questions. It may be in any database.
 
         Each `purpose` has its own, so that one which waits or blocks holds up no other.
         """
-        return self._backend(address, 2, 0, purpose)
+        return self._backend(address, 2, 2, 0, purpose)
 
     def bit(self, address: str) -> int:
         """For a set of masters in one word, good until `changes` grows. Over 62, some share one."""
@@ -178,35 +197,48 @@ class Router:
         ]:
             self._backends.pop(key).hang_up()
 
+    def _add_lane(self, lane: Lane) -> Lane:
+        self._lanes[lane.number, lane.selected] = lane
+        if self.ready:
+            self._lay(lane)
+        return lane
+
     def _lay_replicas(self, lane: Lane) -> None:
-        highest = self.layout.databases(lane.selected)[-1]
+        readers = {
+            master: [self._backend_of(lane, address, "replica reads") for address in replicas]
+            for master, replicas in self._replicas.items()
+        }
         for slot in self.slots:
-            replicas = self._replicas.get(slot.master)
-            lane.replicas[slot.number] = (
-                self._backend(
-                    replicas[slot.number % len(replicas)], lane.protocol, highest, "replica reads"
-                )
-                if replicas
-                else None
-            )
+            choice = readers.get(slot.master)
+            lane.replicas[slot.number] = choice[slot.number % len(choice)] if choice else None
 
     def _lay(self, lane: Lane) -> None:
         layout = self.layout
         lane.placement = self.placement(lane.selected)
         lane.first_database = layout.database(0, lane.selected)
         lane.database_step = layout.database(1, lane.selected) - lane.first_database
-        highest = layout.databases(lane.selected)[-1]
         lane.by_address = {
-            address: self._backend(address, lane.protocol, highest, "clients")
-            for address in self.topology.masters
+            address: self._backend_of(lane, address, "clients") for address in self.topology.masters
         }
         for address, backend in lane.by_address.items():
             backend.bit = self.bit(address)
         lane.backends = [lane.by_address[slot.master] for slot in self.slots]
         self._lay_replicas(lane)
 
-    def _backend(self, address: str, protocol: int, database: int, purpose: str) -> Backend:
-        key = (address, protocol, database, purpose)
+    def _backend_of(self, lane: Lane, address: str, purpose: str) -> Backend:
+        highest = self.layout.databases(lane.selected)[-1]
+        backend = self._backend(address, lane.number, lane.protocol, highest, purpose)
+        if lane.number > LAST_SHARED_LANE:
+            lane.own[address, purpose] = backend
+            backend.is_bulk = True
+            shared = self._backends.get((address, lane.protocol, highest, purpose))
+            backend.fresh_as_of = 0 if shared is None else shared.fresh_as_of
+        return backend
+
+    def _backend(
+        self, address: str, lane: int, protocol: int, database: int, purpose: str
+    ) -> Backend:
+        key = (address, lane, database, purpose)
         if key not in self._backends:
             vet = purpose not in _UNVETTED
             self._backends[key] = Backend(

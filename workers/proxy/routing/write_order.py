@@ -7,11 +7,13 @@ before it waits until they are answered, and whoever comes meanwhile lines up be
 
 from collections.abc import Iterable
 
-from workers.proxy.runtime.loop import Loop
+from workers.proxy.routing.router import LAST_SHARED_LANE
+from workers.proxy.runtime.loop import SECOND, Loop
 from workers.proxy.runtime.tasks import Future, any_of
 from workers.proxy.servers.slot import Slot
 
 _PATIENCE_SECONDS = 1.0  # then the order is given up, so that no request fails for its sake
+_LONGEST_SECONDS = 30  # behind large writes, which take their time
 
 
 class Turn:
@@ -22,7 +24,8 @@ class Turn:
         self._earlier = {slot.last_turn for slot in self.slots if slot.last_turn}
         self._ended: Future[None] = Future()
         self._overdue: Future[None] = Future()
-        self._timer = loop.later(_PATIENCE_SECONDS, lambda: self._overdue.resolve(None))
+        self._deadline = loop.now + _LONGEST_SECONDS * SECOND
+        self._timer = loop.later(_PATIENCE_SECONDS, self._lose_patience)
         for slot in self.slots:
             slot.last_turn = self._ended
             slot.parked += 1  # a rollout waits for it
@@ -35,6 +38,7 @@ class Turn:
         for slot in self.slots:
             while slot.in_flight and not self._overdue.done:
                 await any_of(self._loop, [slot.next_change(), self._overdue], None)
+                self._note_large_write(slot)
 
     def end(self) -> None:
         self._loop.cancel(self._timer)
@@ -43,3 +47,18 @@ class Turn:
             if slot.last_turn is self._ended:
                 slot.last_turn = None
             slot.unpark()
+
+    def _note_large_write(self, slot: Slot) -> None:
+        if slot.protocol > LAST_SHARED_LANE:
+            slot.large_write_at = self._loop.now
+
+    def _lose_patience(self) -> None:
+        for slot in self.slots:
+            if slot.in_flight:
+                self._note_large_write(slot)
+        recently = self._loop.now - _PATIENCE_SECONDS * SECOND
+        is_excused = any(slot.large_write_at > recently for slot in self.slots)
+        if is_excused and self._loop.now < self._deadline:
+            self._timer = self._loop.later(_PATIENCE_SECONDS, self._lose_patience)
+        else:
+            self._overdue.resolve(None)

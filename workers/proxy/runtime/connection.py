@@ -7,7 +7,7 @@ from typing import Final, final
 
 from mypy_extensions import i64
 
-from workers.proxy.runtime.loop import READ, WRITE, Endpoint, Loop
+from workers.proxy.runtime.loop import BULK_BYTES, READ, WRITE, Endpoint, Loop
 from workers.proxy.runtime.spool import Extent
 
 _READ_SIZE: Final = 256 * 1024
@@ -56,24 +56,35 @@ class Connection(Endpoint):
 
     def on_ready(self, events: i64) -> None:
         self.progress_at = self.loop.now
+        if self.is_bulk:
+            self.loop.line_up(self, events)
+        else:
+            self.on_turn(events)
+
+    def on_turn(self, events: i64) -> i64:
+        moved: i64 = 0
         if events & WRITE:
             self.flush_soon()
+            moved = self.unsent if self.unsent < BULK_BYTES else BULK_BYTES
         if events & READ:
-            self.receive()
+            moved += self.receive()
+        return moved
 
-    def receive(self) -> None:
+    def receive(self) -> i64:
+        """Returns how many bytes came."""
         try:
             data = self.sock.recv(_READ_SIZE)
         except _WOULD_BLOCK:
-            return
+            return 0
         except OSError as error:
             self.on_input_end(f"lost the connection ({error.strerror})")
-            return
+            return 0
         if data:
             self._bytes.received += len(data)
             self.on_data(data)
         else:
             self.on_input_end("closed the connection")
+        return len(data)
 
     def set_reading(self, reading: bool) -> None:
         self.reading = reading
@@ -93,11 +104,11 @@ class Connection(Endpoint):
 
     def flush(self) -> None:
         try:
-            if self._outbox is None:
+            if self._outbox is None and not (self.is_bulk and self.batch_size > BULK_BYTES):
                 self._send_batch()
             else:
                 self._seal_batch()
-                self._send_outbox(self._outbox)
+                self._send_outbox(BULK_BYTES if self.is_bulk else _TURN_LIMIT)
         except OSError as error:
             self.discard_output()
             self.on_output_end(f"lost the connection ({error.strerror or error})")
@@ -162,8 +173,8 @@ class Connection(Endpoint):
             if sent < len(data):
                 self._queue(memoryview(data)[sent:], len(data) - sent)
 
-    def _send_outbox(self, outbox: deque[bytes | memoryview | Extent]) -> None:
-        allowance: i64 = _TURN_LIMIT
+    def _send_outbox(self, limit: i64) -> None:
+        outbox, allowance = self._outbox, limit
         while outbox and allowance > 0:
             chunk = outbox.popleft()
             if isinstance(chunk, Extent):
@@ -173,7 +184,8 @@ class Connection(Endpoint):
                     self.unsent += _CHUNK_OVERHEAD
             else:
                 data = chunk
-            sent = self._send(data)
+            # Not by the allowance: TLS must be offered again what it could not send.
+            sent = self._send(data if len(data) <= limit else memoryview(data)[:limit])
             self.unsent -= sent
             allowance -= sent
             if sent < len(data):

@@ -1,6 +1,7 @@
 """The event loop: sockets, timers and callbacks.
 
 A turn reads whatever is ready, runs what that woke, and then writes once to each socket.
+Sockets that carry bulk data take turns, so that a turn stays short however many there are.
 """
 
 import heapq
@@ -8,6 +9,7 @@ import logging
 import selectors
 import socket
 import time
+from collections import deque
 from collections.abc import Callable
 from typing import Final, final
 
@@ -16,7 +18,9 @@ from mypy_extensions import i64
 READ: Final = 1
 WRITE: Final = 2
 SECOND: Final = 1_000_000  # the loop counts in microseconds
+BULK_BYTES: Final = 256 * 1024  # what the bulk sockets together may move in a turn
 
+_BULK_BYTES_FOR_EACH_OTHER: Final = 32 * 1024  # so that they keep their share of a busy loop
 _CROWD: Final = 6
 _FULL_TURN: Final = 16
 _NAP_SECONDS: Final = 0.0001
@@ -34,6 +38,8 @@ class Endpoint:
         self.events: i64 = 0
         self.flush_due = False
         self.closed = False
+        self.is_bulk = False
+        self.due_events: i64 = 0  # while it is in the line of bulk sockets
 
     def watch(self, events: i64) -> None:
         if events == self.events or self.closed:
@@ -53,6 +59,10 @@ class Endpoint:
             self.loop.to_flush.append(self)
 
     def on_ready(self, events: i64) -> None:
+        raise NotImplementedError
+
+    def on_turn(self, events: i64) -> i64:
+        """After `Loop.line_up`. Returns how many bytes it moves."""
         raise NotImplementedError
 
     def flush(self) -> None:
@@ -93,6 +103,8 @@ class Loop:
         self.waiting_clients: i64 = 0  # for a server's prompt reply; not those that block
         self._last_turn: i64 = 0  # how many sockets were ready
         self.to_flush: list[Endpoint] = []
+        self._bulk_line: deque[Endpoint] = deque()
+        self._bulk_waiting: i64 = 0  # its length, which compiled code reads faster here
         self._callbacks: list[Callable[[], object]] = []
         self._timers: list[tuple[int, int, Timer]] = []
         self._timers_made = 0
@@ -101,6 +113,13 @@ class Loop:
 
     def soon(self, callback: Callable[[], object]) -> None:
         self._callbacks.append(callback)
+
+    def line_up(self, endpoint: Endpoint, events: i64) -> None:
+        """Call `on_turn` for these events, after the bulk sockets that were ready earlier."""
+        if endpoint.due_events == 0:
+            self._bulk_line.append(endpoint)
+            self._bulk_waiting += 1
+        endpoint.due_events |= events
 
     def later(self, seconds: float, callback: Callable[[], object]) -> Timer:
         timer = Timer(callback)
@@ -163,6 +182,8 @@ class Loop:
                     endpoint.on_ready(events)
             except Exception:
                 self._abandon(endpoint)
+        if self._bulk_waiting:
+            self._serve_bulk(self._last_turn - self._bulk_waiting)
         while self._timers and self._timers[0][0] <= self.now:
             timer = heapq.heappop(self._timers)[2]
             if timer.callback is not None:
@@ -173,8 +194,20 @@ class Loop:
             self._run_callbacks()
             self._flush()
 
+    def _serve_bulk(self, others: i64) -> None:
+        allowance: i64 = BULK_BYTES + (others * _BULK_BYTES_FOR_EACH_OTHER if others > 0 else 0)
+        while self._bulk_waiting and allowance > 0:
+            endpoint = self._bulk_line.popleft()
+            self._bulk_waiting -= 1
+            events, endpoint.due_events = endpoint.due_events & endpoint.events, 0
+            try:
+                allowance -= endpoint.on_turn(events)
+            except Exception:
+                self._abandon(endpoint)
+        self._last_turn = _FULL_TURN  # a nap would gather nothing
+
     def _patience(self) -> float:
-        if self._callbacks or self.to_flush:
+        if self._callbacks or self.to_flush or self._bulk_waiting:
             return 0.0
         return (self._timers[0][0] - self.now) / SECOND if self._timers else 1.0
 

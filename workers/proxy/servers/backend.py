@@ -1,4 +1,4 @@
-"""A server's shared connection, opened on demand and opened again after a fault."""
+"""A server's connection, opened on demand and opened again after a fault."""
 
 import itertools
 import logging
@@ -38,6 +38,7 @@ class Backend:
         self.bit: i64 = 0  # see Router.bit
         self.fresh_as_of: i64 = 0  # for a replica: it has every write answered before then
         self.fault = b""  # why the last attempt failed, until one succeeds
+        self.is_bulk = False  # see Loop.line_up
         self._dialer = dialer
         self._protocol = protocol
         self._database = database
@@ -49,6 +50,7 @@ class Backend:
         self._connecting = False
         self._silent = False  # it timed out, and has not answered since
         self._retired = False
+        self._paused = False
 
     def send(self, request: Request) -> None:
         link = self._link
@@ -71,6 +73,15 @@ class Backend:
         """Run a command in whichever database, and decode its reply. An error is raised."""
         return decode(await self.ask(pack(*args)))
 
+    def is_idle(self) -> bool:
+        return not self._waiting and (self._link is None or not self._link.is_waiting())
+
+    def set_paused(self, paused: bool) -> None:
+        """Only for one that a single client has."""
+        self._paused = paused and not self._retired
+        if self._link is not None:
+            self._link.set_paused(self._paused)
+
     def check_deadline(self) -> None:
         """Called several times a second. A server that is making progress never times out."""
         timeout = self._dialer.timeout
@@ -89,6 +100,7 @@ class Backend:
     def retire(self) -> None:
         """The server has left the routes. What it does not answer very soon gets an error."""
         self._retired = True
+        self.set_paused(False)
         self._dialer.loop.later(_RETIRE_SECONDS, self.hang_up)
 
     def hang_up(self) -> None:
@@ -106,6 +118,7 @@ class Backend:
         loop = self._dialer.loop
         try:
             if self._link is not None:  # requests on a new link must not overtake those on the old
+                self._link.set_paused(False)
                 await self._link.ended
             started = loop.now
             link = await self._dialer.open_link(
@@ -130,6 +143,8 @@ class Backend:
         self._link = link
         link.on_stray = lambda request, database: self._on_stray(self.address, request, database)
         if link.usable:
+            link.is_bulk = self.is_bulk
+            link.set_paused(self._paused)
             link.gather_if_near()
             waiting, self._waiting = self._waiting, []
             for request in waiting:

@@ -199,6 +199,8 @@ def _judge(address: str, step: str, reply: bytes, database: int) -> bytes:
         return reply
     if reply.startswith(b"-NOAUTH"):
         raise ServerFault(address, "wants a password; set backend_password")
+    if reply.startswith(b"-ERR max number of clients"):  # it comes before any step is read
+        return refusal_reply(address, "the connection", reply)
     if step == "a name" or b"without any password configured" in reply:
         return b""
     if b"DB index is out of range" in reply:

@@ -31,6 +31,7 @@ _GATHER_BYTES: Final = 32 * 1024
 _NEAR_MICROSECONDS: Final = 150
 _MIN_RTT_OFFSET: Final = 148  # in the kernel's struct tcp_info
 _RESET_ON_CLOSE: Final = struct.pack("ii", 1, 0)
+_LAST_WORDS: Final = b"-ERR Protocol error"  # a server hangs up after them
 
 
 @final
@@ -94,7 +95,15 @@ class Link(Connection):
 
     def is_stalled_for(self, seconds: float) -> bool:
         """A server that is making progress is not stalled, however long its reply takes."""
-        return self.is_waiting() and self.progress_at < self.loop.now - int(seconds * SECOND)
+        is_expected = self.reading and self.is_waiting()
+        return is_expected and self.progress_at < self.loop.now - int(seconds * SECOND)
+
+    def set_paused(self, paused: bool) -> None:
+        """While it is paused, replies wait on the server. One that is ending is always read."""
+        reading = not (paused and self.usable)
+        if reading != self.reading:
+            self.progress_at = self.loop.now
+            self.set_reading(reading)
 
     def time_out(self, seconds: float) -> None:
         self.close(no_answer_within(seconds))
@@ -140,6 +149,14 @@ class Link(Connection):
                 self.close("sent a reply that nobody asked for")
             elif not self.usable:
                 self.retire()
+            elif self._reader.is_error and self._reader.reply.startswith(_LAST_WORDS):
+                self.close("closed the connection")
+
+    def on_output_end(self, reason: str) -> None:
+        """A server that refuses a request says why, and hangs up before it has all of it."""
+        self.usable = False
+        self.receive()
+        self.close(reason)
 
     def close(self, reason: str = "") -> None:
         if self.closed:
@@ -168,7 +185,7 @@ class Link(Connection):
                 reader.unwrap = True
             if not reader.next():
                 piece = reader.take_piece()
-                if piece:
+                if piece and request.database in (self._confirmed_database, ANY_DATABASE):
                     request.owner.on_piece(request, piece)
                 return
             if reader.unwrap:  # an error came in place of the array, and stands for all of it
