@@ -116,6 +116,19 @@ def test_requests_keep_their_order_across_changes_of_link(cluster, protocol):
     assert [at for at, reply in enumerate(replies) if reply != expected[at]] == []
 
 
+def test_a_large_request_does_not_overtake_one_on_the_shared_link(lab):
+    wire = lab.wire(lab.server().start())
+    proxy = lab.proxy(groups=[{"slots": [0, 1023], "master": wire.address}]).start()
+    client = proxy.connect()
+    wire.hold_at(b"INCR")
+    client.send(("INCR", "k1"), ("APPEND", "k1", LARGE))
+    wire.wait_until_holding()
+    for _ in range(3):
+        assert proxy.connect().call("SET", "foo", LARGE) == OK
+    wire.release()
+    assert client.read_many(2) == [integer(1), integer(len(LARGE) + 1)]
+
+
 def test_a_large_write_runs_though_its_client_has_left(proxy):
     with proxy.connect() as client:
         client.send(("SET", "k1", "a"), ("APPEND", "k1", bytes(2 * MB)), ("APPEND", "k1", "z"))
