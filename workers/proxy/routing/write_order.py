@@ -2,7 +2,8 @@
 
 Replies on one link come in the order that the server ran the requests; between links there is no
 telling. So writes take the shared link where they can. One that needs another link than those
-before it waits until they are answered, and whoever comes meanwhile lines up behind.
+before it waits until they are answered, and whoever comes meanwhile lines up behind. That goes for
+the writes of a client with a lane of its own too.
 """
 
 from collections.abc import Iterable
