@@ -180,9 +180,10 @@ def test_a_long_reply_is_passed_on_as_it_comes(single, server):
     assert peak_memory(proxy.worker_pid) < before + 10 * MB
 
 
-def test_a_write_behind_an_unread_reply_ends_the_pause(single, server):
+@pytest.mark.parametrize("command", [("INCR", "k1"), ("EVAL_RO", "return 1", 1, "k1")])
+def test_a_write_or_a_script_behind_an_unread_reply_ends_the_pause(single, server, command):
     client = stalled_reader(single.start_proxy(), server)
-    client.send(("INCR", "k1"))
+    client.send(command)
     wait_until(lambda: not waiting_replies(server), "the proxy has taken the replies")
     assert reads_huge(client)
     assert client.read() == integer(1)
@@ -236,11 +237,13 @@ def test_the_links_are_bounded_and_go_with_the_memory_when_the_clients_have_left
     wait_until(lambda: memory(proxy.worker_pid) > before + held, "the proxy has the requests")
     server.thaw()
     for client in clients:
-        assert (client.read_many(2) == [OK, bulk(value)]) is True
+        assert client.read() == OK
+    used = set(links_of(server, "SET", "large"))
+    assert MAX_LANES - RESERVED_LANES < len(used) <= MAX_LANES + 1
+    for client in clients:
+        assert (client.read() == bulk(value)) is True
         client.close()
 
-    used = set(links_of(server, "SET", "large") + links_of(server, "GET", "large"))
-    assert MAX_LANES - RESERVED_LANES < len(used) <= MAX_LANES + 1
     assert used.isdisjoint(links_of(server, "GET", "small"))
     wait_until(lambda: memory(proxy.worker_pid) < before + 30 * MB, "the memory is given back")
     wait_until(lambda: int(server.info()["connected_clients"]) < 10, "the links are closed")

@@ -94,6 +94,7 @@ class LargeClient:
         self._pipeline = pipeline
         self._session = session
         self._own: Lane | None = None
+        self._is_private = False  # no other client has that lane
         self._stays_until: i64 = 0
         self._requests_left: i64 = 0
         self._has_risky_request = False
@@ -140,8 +141,8 @@ class LargeClient:
             connection.unsent >= _PAUSE_BYTES
             and connection.progress_at > connection.loop.now - _LONGEST_PAUSE
         )
-        harms_no_one = self._pipeline.may_wait_for_client() and not self._traffic.must_drain
-        self._pause(own, may_pause and is_behind and harms_no_one and self._pipeline.may_stream)
+        is_allowed = may_pause and self._is_private and not self._traffic.must_drain
+        self._pause(own, is_behind and is_allowed and self._pipeline.may_wait_for_client())
 
     def review_soon(self) -> None:
         if self._connection.closed:
@@ -180,7 +181,7 @@ class LargeClient:
 
     def _hold(self, lane: Lane) -> None:
         self._own = lane
-        self._pipeline.may_stream = self._traffic.lanes.is_private(lane)
+        self._is_private = self._pipeline.may_stream = self._traffic.lanes.is_private(lane)
         self._traffic.holders.add(self)
 
     def _give_back(self) -> None:

@@ -214,7 +214,15 @@ class Pipeline(Owner):
             self._late_pushes.append(message)
 
     def may_wait_for_client(self) -> bool:
-        """Whether no one else depends on what is in flight. Others hear of writes by the reply."""
+        """Whether no one else depends on what is in flight.
+
+        The mirror and the cache hear of a write by its reply. A script excuses a silent server.
+        """
+        request = self._first
+        while request is not None:
+            if request.command.runs_script and not request.done:
+                return False
+            request = request.next_of_client
         return self.writes == 0 and self._late_pushes is None
 
     def note_write(self, request: Request) -> None:

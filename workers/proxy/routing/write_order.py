@@ -57,7 +57,7 @@ class Turn:
         for slot in self.slots:
             if slot.in_flight:
                 self._note_large_write(slot)
-        recently = self._loop.now - _PATIENCE_SECONDS * SECOND
+        recently = self._loop.now - int(_PATIENCE_SECONDS * SECOND)
         is_excused = any(slot.large_write_at > recently for slot in self.slots)
         if is_excused and self._loop.now < self._deadline:
             self._timer = self._loop.later(_PATIENCE_SECONDS, self._lose_patience)
