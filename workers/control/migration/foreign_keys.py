@@ -28,6 +28,11 @@ redis.call('select', ARGV[2])
 redis.call('hdel', ARGV[1], 'copy')
 redis.call('hset', ARGV[1], unpack(ARGV, 3))
 """
+# A key that is listed as hidden may be the only copy of a value that is being renamed.
+_FLUSH = """
+redis.call('select', ARGV[2])
+return redis.call('exists', ARGV[1]) == 0 and redis.call('flushdb', 'async') and 1 or 0
+"""
 _DROP = """
 redis.call('select', ARGV[2])
 local dropped = redis.call('unlink', unpack(ARGV, 3))
@@ -74,10 +79,10 @@ async def drop(
         if database and not topology.layout.has_client_databases:  # 0 has the journal
             await before_batch(dropped.total())
             try:
-                await server.call(*in_database(database, "FLUSHDB", "ASYNC"))
+                is_flushed = await server.call("EVAL", _FLUSH, 0, HIDDEN, database)
             except ReplyError:  # it may be denied
                 break
-            dropped[database] = size
+            dropped[database] = size * is_flushed
     began = time.monotonic()
     async for page in pages(server, topology, slots):
         rest = (time.monotonic() - began) * _REST

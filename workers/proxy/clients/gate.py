@@ -35,12 +35,12 @@ class Claim:
     selected: Sequence[int]  # the client's databases that it touches them in
     reaches_further: bool = False  # it may touch keys that it does not name
     writes: bool = False
-    protocol: int = 0  # of the shared link that it takes; 0 if it may take another
+    lane: int = 0  # the number of the one that it takes; 0 if it may take another
     pin_changes: int = -1  # as of which the slots were found
     shows_its_keys: bool = False  # a script whose text does; it waits for no other big key
 
     def changes_link(self) -> bool:
-        return self.writes and not all(slot.takes_writes_in(self.protocol) for slot in self.slots)
+        return self.writes and not all(slot.takes_writes_in(self.lane) for slot in self.slots)
 
 
 @dataclass(slots=True)
@@ -119,7 +119,7 @@ class Gate:
         turn = await self._turn(whole)
         _pin(whole)
         stack.callback(_unpin, whole)
-        if turn and whole.protocol:
+        if turn and whole.lane:
             turn.end()
         elif turn:
             stack.callback(turn.end)
@@ -221,8 +221,8 @@ class Gate:
         await turn.come()
         if claim.changes_link():
             await turn.drain()
-            for slot in claim.slots if claim.protocol else ():
-                slot.protocol = slot.protocol and claim.protocol
+            for slot in claim.slots if claim.lane else ():
+                slot.lane = slot.lane and claim.lane
         return turn
 
     def _place(self, claim: Claim) -> None:
@@ -308,10 +308,10 @@ def parked(slots: Sequence[Slot]) -> Iterator[None]:
 
 def _joined(claims: Sequence[Claim]) -> Claim:
     slots = [slot for claim in claims for slot in claim.slots]
-    protocol = min((claim.protocol for claim in claims), default=0)
-    if protocol and len({(slot.master, slot.source) for slot in slots}) > 1:
-        protocol = 0
-    return Claim((), slots, (), writes=any(claim.writes for claim in claims), protocol=protocol)
+    lane = min((claim.lane for claim in claims), default=0)
+    if lane and len({(slot.master, slot.source) for slot in slots}) > 1:
+        lane = 0
+    return Claim((), slots, (), writes=any(claim.writes for claim in claims), lane=lane)
 
 
 def _pin(claim: Claim) -> None:

@@ -27,7 +27,7 @@ from core.cluster.slots import RESERVED_PREFIX
 from core.protocol.lua import in_database
 from core.protocol.resp import Argument, ReplyError, text
 from workers.proxy.context import WorkerContext
-from workers.proxy.execution.journal import LASTING, BothTaken, Stalled, erase, patience
+from workers.proxy.execution.journal import LASTING, BothTaken, Stalled, entries, erase, patience
 from workers.proxy.execution.scratch_keys import (
     building,
     for_pieces,
@@ -120,7 +120,6 @@ redis.call('select', 0)
 redis.call('hset', journal, receipt, lasting(''))
 return 1
 """
-_LIST = f"{LASTING} return entries(ARGV[1])"
 _RENEW_SECONDS = 0.1
 _YOUNG_MILLISECONDS = 200
 
@@ -274,7 +273,7 @@ class _Gone(ReplyError):
 async def recover_big_moves(worker: WorkerContext, address: str) -> None:
     """Finishes those whose holder has died or stalled."""
     server, limit = worker.router.admin_backend(address), int(1000 * patience(worker))
-    for move_id, age, value in await server.call("EVAL", _LIST, 0, "parked"):
+    for move_id, age, value in await entries(worker, address, b"parked"):
         holder, _, packed = value.split(b" ", 2)
         record = msgspec.msgpack.decode(packed, type=ParkedRecord)
         if age < _YOUNG_MILLISECONDS or (
@@ -283,17 +282,3 @@ async def recover_big_moves(worker: WorkerContext, address: str) -> None:
             continue
         record.owner = worker.dialer.name
         await BigMove(worker, address, record, move_id).adopt(holder)
-
-
-async def drop_old_receipts(worker: WorkerContext, address: str) -> None:
-    """Only those whose record no master has. They wait, since a failover can bring one back."""
-    router = worker.router
-    for kind in (b"stored", b"unparked"):
-        for move_id, age, _ in await router.admin_backend(address).call("EVAL", _LIST, 0, kind):
-            if age < 4000 * patience(worker):
-                continue
-            look = in_database(0, "HEXISTS", JOURNAL, b"parked:" + move_id)
-            if not any(
-                [await router.admin_backend(m).call(*look) for m in router.topology.masters]
-            ):
-                await erase(worker, address, b"%b:%b" % (kind, move_id))

@@ -23,7 +23,7 @@ def claim_for(call: Call) -> Claim:
     if call.command.how in _WIDENINGS:
         _WIDENINGS[call.command.how](call, claim)
     lane = call.client.lane
-    claim.protocol = lane.number if list(claim.selected) == [lane.selected] else 0
+    claim.lane = lane.number if list(claim.selected) == [lane.selected] else 0
     return claim
 
 

@@ -4,7 +4,7 @@ The command runs twice, each time with a scratch key for its far end. On the sou
 payload, which enters the journal in the same step: no other client can take it too, and no crash
 can lose it. On the destination it stores the payload and leaves a receipt, so that a second
 delivery does nothing. A payload that cannot be stored goes back. If the move's owner dies, any
-proxy finishes the job. The owner may only have stalled, so then the receipt is kept for a while,
+proxy finishes the job. The owner may only have stalled, so then the receipt outlasts the record,
 and an owner that is later still leaves the payload alone.
 
 In the journal, a move's record is the field `label:ID`, and its payload is `parcel:ID`. A big key
@@ -29,11 +29,18 @@ from workers.proxy.context import WorkerContext
 from workers.proxy.execution.big_move import (
     BigMove,
     ParkedRecord,
-    drop_old_receipts,
     recover_big_moves,
 )
 from workers.proxy.execution.call import Call
-from workers.proxy.execution.journal import PRELUDE, BothTaken, Stalled, erase, patience
+from workers.proxy.execution.journal import (
+    LASTING,
+    PRELUDE,
+    BothTaken,
+    Stalled,
+    drop_old_receipts,
+    erase,
+    patience,
+)
 from workers.proxy.execution.plans import SCRATCH
 from workers.proxy.execution.recovery import Recovery
 from workers.proxy.execution.scratch_keys import drop_abandoned, translated
@@ -61,7 +68,7 @@ redis.call('hset', journal, 'label:' .. id, stamped(record),
            'parcel:' .. id, stamped(expiry .. ' ' .. dump))
 return {{reply, expiry, dump}}
 """
-_STORE = f"""{PRELUDE}
+_STORE = f"""{LASTING}
 local receipt, db, expiry, dump, scratch = unpack(ARGV, 1, 5)
 redis.call('select', 0)
 if redis.call('hdel', journal, receipt) == 0 then
@@ -73,7 +80,7 @@ if redis.call('hdel', journal, receipt) == 0 then
   if reply == 0 or (type(reply) == 'table' and reply.err) then return reply end
   redis.call('select', 0)
 end
-redis.call('hset', journal, receipt, stamped(''))
+redis.call('hset', journal, receipt, lasting(''))
 return 1
 """
 _ABANDONED = f"""{PRELUDE}

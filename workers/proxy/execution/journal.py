@@ -5,6 +5,8 @@ and a blank; every release drops a field that has grown old. A field that must s
 it is needed begins with `KEPT` instead. The config server keeps its mark in the same hash.
 """
 
+from typing import Any
+
 from core.cluster.journal import JOURNAL
 from core.protocol.lua import in_database
 from core.protocol.resp import ReplyError, text
@@ -29,12 +31,19 @@ local function entries(kind)
     local name = string.match(field, '^' .. kind .. ':(.*)')
     if name then
       local time, rest = string.match(redis.call('hget', journal, field), '^%d+ (%d+) (.*)')
-      found[#found + 1] = {{name, now - time, rest}}
+      found[#found + 1] = time and {{name, now - time, rest}}
     end
   end
   return found
 end
 """
+_ENTRIES = f"{LASTING} return entries(ARGV[1])"
+_RECORD_OF = {
+    b"receipt": b"label",
+    b"returned": b"label",
+    b"stored": b"parked",
+    b"unparked": b"parked",
+}
 
 
 class Stalled(ReplyError):
@@ -64,3 +73,18 @@ async def read(worker: WorkerContext, address: str, field: bytes) -> bytes:
 
 async def erase(worker: WorkerContext, address: str, *fields: bytes) -> None:
     await worker.router.admin_backend(address).call(*in_database(0, "HDEL", JOURNAL, *fields))
+
+
+async def entries(worker: WorkerContext, address: str, kind: bytes) -> Any:
+    return await worker.router.admin_backend(address).call("EVAL", _ENTRIES, 0, kind)
+
+
+async def drop_old_receipts(worker: WorkerContext, address: str) -> None:
+    """Of moves whose record no master has. They wait, since a failover can bring one back."""
+    masters = worker.router.topology.masters
+    for kind, record in _RECORD_OF.items():
+        for move_id, age, _ in await entries(worker, address, kind):
+            field = b"%b:%b" % (record, move_id)
+            is_old = age >= 4000 * patience(worker)
+            if is_old and not any([await read(worker, master, field) for master in masters]):
+                await erase(worker, address, b"%b:%b" % (kind, move_id))

@@ -118,7 +118,7 @@ class Router:
         if self.orders_writes != (topology.mirror is not None and topology.mirror.writes_both):
             self.orders_writes = not self.orders_writes
             for slot in self.slots:
-                slot.protocol = 2 if self.orders_writes else 0
+                slot.lane = 2 if self.orders_writes else 0
         self.dialer.run_ids = topology.run_ids
         for span in topology.ranges:
             for number in span.slots:

@@ -50,7 +50,7 @@ class Turn:
             slot.unpark()
 
     def _note_large_write(self, slot: Slot) -> None:
-        if slot.protocol > LAST_SHARED_LANE:
+        if slot.lane > LAST_SHARED_LANE:
             slot.large_write_at = self._loop.now
 
     def _lose_patience(self) -> None:

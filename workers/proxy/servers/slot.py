@@ -25,7 +25,7 @@ class Slot:
         self.moves: i64 = 0  # how often its master or the pins have changed
         self.waiters: i64 = 0  # at the gate; newcomers line up behind them
         self.last_turn: Future[None] | None = None  # see write_order.py
-        self.protocol: i64 = 0  # the `Lane.number` that its writes must take for now; 0 is any
+        self.lane: i64 = 0  # the `Lane.number` that its writes must take for now; 0 is any
         self.large_write_at: i64 = 0  # when a client's own lane was last seen to have the turn
         self.requests: i64 = 0
         self.failures: i64 = 0
@@ -57,7 +57,7 @@ class Slot:
         return self.is_open() and (command.is_read or self.takes_writes_in(lane))
 
     def takes_writes_in(self, lane: i64) -> bool:
-        return self.protocol == 0 or self.protocol == lane
+        return self.lane == 0 or self.lane == lane
 
     def is_blocked(self) -> bool:
         return self.held_since != 0 or self.in_flight >= MAX_IN_FLIGHT

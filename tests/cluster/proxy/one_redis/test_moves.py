@@ -167,6 +167,22 @@ def test_a_worker_that_only_stalled_does_not_deliver_again(lab, long):
     assert client.value("LRANGE", destination, 0, -1) == [b"precious"]
 
 
+@pytest.mark.slow
+def test_a_move_is_not_delivered_again_after_a_long_outage_of_its_source(lab):
+    cluster = lab.start_cluster(appendonly="yes", appendfsync="always")
+    proxy, (source, destination) = cluster.start_proxy(), cluster.key_on_each()
+    giver, taker = cluster.servers
+    proxy.value("RPUSH", source, "precious")
+    stop_half_way(cluster, proxy, ("RPOPLPUSH", source, destination), delivered=True)
+    proxy.kill()
+    giver.kill()
+    other, began = cluster.start_proxy(backend_timeout=0.1), taker.value("TIME")[0]
+    wait_until(lambda: int(taker.value("TIME")[0]) > int(began) + 3, "the receipt is old")
+    giver.start()
+    wait_until(lambda: cluster.stored() == {cluster.place(destination)}, "the journals are empty")
+    assert other.value("LRANGE", destination, 0, -1) == [b"precious"]
+
+
 def test_a_value_that_the_destination_refuses_goes_back(lab):
     cluster = lab.start_cluster()
     proxy, (source, destination) = cluster.start_proxy(), cluster.key_on_each()
