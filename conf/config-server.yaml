@@ -15,6 +15,7 @@ cluster:
   backend_password: ""      # what it gives to the servers, and they to each other
 
   migrate_rate: 0           # keys a second that a migration moves; 0 is no limit
+  migrate_by: auto          # or keys, if a move must never make its source fork
 
   redis_down_time: 60       # seconds of silence before a master is replaced; 0 is never
   share_replicas: true      # lend a spare replica to a group that has none

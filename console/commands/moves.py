@@ -15,14 +15,20 @@ from core.cluster.transfers import Transfer, before_moves, drained, rebalanced, 
 from workers.control.cluster.progress import Progress
 from workers.control.cluster.unsteered import require_steered
 from workers.control.errors import Refused
+from workers.control.migration.by_replication.choice import Way, require_replication, ways
+from workers.control.migration.by_replication.record import phase_line, transfer_of
 from workers.control.migration.preflight import check_transfers
-from workers.control.state import Job
+from workers.control.state import By, Job
 
 JOB_OPTIONS = "[--rate KEYS] [--detach] [--dry-run] [--force]"
+_BY_OPTION = "[--by WAY]"
+_PLAN_COLUMNS = ["SLOTS", "COUNT", "FROM", "TO"]
 STALL_SECONDS = 30
 
 
-@command(f"migrate FIRST LAST ADDR {JOB_OPTIONS}", "Move slots to a master", changes=True)
+@command(
+    f"migrate FIRST LAST ADDR {_BY_OPTION} {JOB_OPTIONS}", "Move slots to a master", changes=True
+)
 async def migrate(operator: Operator, words: Words) -> Result:
     *ends, target = words.take(3)
     first = words.number(ends[0], 0, SLOT_COUNT - 1)
@@ -34,7 +40,9 @@ async def migrate(operator: Operator, words: Words) -> Result:
 
 
 @command(
-    f"rebalance [ADDR ...] {JOB_OPTIONS}", "Even out the slots, also over new masters", changes=True
+    f"rebalance [ADDR ...] {_BY_OPTION} {JOB_OPTIONS}",
+    "Even out the slots, also over new masters",
+    changes=True,
 )
 async def rebalance(operator: Operator, words: Words) -> Result:
     added = [words.address(word) for word in words.take(0, SLOT_COUNT)]
@@ -75,12 +83,14 @@ async def status(operator: Operator, words: Words) -> Result:
         "percent": round(100 * _meter(progress).fraction, 2),
         "moves": [_describe(transfer) for transfer in left],
         "pin": pin,
+        "replication": job.copy and _describe(transfer_of(job.copy)) | {"phase": job.copy.phase},
     }
     headline = (
         f"Migration {phase}{', going back' if job.cancelled else ''}: {progress.moved} keys moved"
     )
     headline += f", for pin {pin}" if pin else ""
-    lines = [headline, *map(_plan_line, left), *filter(None, [progress.problem])]
+    copying = [phase_line(job.copy)] if job.copy else []
+    lines = [headline, *copying, *map(_plan_line, left), *filter(None, [progress.problem])]
     return Result(data, lines)
 
 
@@ -138,21 +148,47 @@ def _present(operator: Operator) -> Ranges:
 async def _move_to(operator: Operator, words: Words, goal: Ranges, what: str) -> Result:
     leader, plan = operator.leader, transfers(_present(operator), goal)
     limit = words.rate(leader.cluster.settings.migrate_rate)
+    by = _by(operator, words)
     data = {"moves": [_describe(transfer) for transfer in plan]}
     if not plan:
         return Result({**data, "state": "done"}, ["Nothing to move"])
     if words.flag("--dry-run"):
-        if operator.may_change():  # for anyone else, asking would give away backend_password
-            await check_transfers(leader.cluster, plan, dry_run=True)
-        rows = [[describe_slots(t.slots), str(len(t.slots)), t.source, t.target] for t in plan]
-        table = [["SLOTS", "COUNT", "FROM", "TO"], *rows]
-        return Result({**data, "state": "planned"}, [*map(_plan_line, plan)], table)
+        if not operator.may_change():  # asking the targets would give away backend_password
+            table = [_PLAN_COLUMNS, *map(_plan_row, plan)]
+            return Result({**data, "state": "planned"}, [*map(_plan_line, plan)], table)
+        await check_transfers(leader.cluster, plan, dry_run=True)
+        job = Job(_present(operator), goal, limit, by=by)
+        chosen = [way async for way in ways(leader.cluster, job)]
+        if by is By.REPLICATION:
+            require_replication(chosen)
+        return _plan_with_ways({**data, "state": "planned"}, chosen)
     if words.flag("--force"):
         what += " --force"
     else:
         await require_steered(leader.cluster, (end for t in plan for end in (t.source, t.target)))
-    progress = await leader.carry_out(leader.migration.submit(goal, limit, operator.who, what))
+    progress = await leader.carry_out(leader.migration.submit(goal, limit, by, operator.who, what))
     return await follow_job(operator, words, progress, 0, "done", data)
+
+
+def _by(operator: Operator, words: Words) -> By:
+    if not words.flag("--by"):
+        return By(operator.cluster.settings.migrate_by)
+    if (word := words.option("--by")) not in list(By):
+        raise words.misuse(f"{word!r} is not a way; write keys, replication or auto")
+    return By(word)
+
+
+def _plan_with_ways(data: dict[str, Any], chosen: list[Way]) -> Result:
+    described = [
+        _describe(way.transfer) | {"by": way.by, "why_not": way.why_not or None} for way in chosen
+    ]
+    lines = [
+        f"{_plan_line(way.transfer)}, by {way.by}" + f", since {way.why_not}" * bool(way.why_not)
+        for way in chosen
+    ]
+    rows = [[*_plan_row(way.transfer), way.by, way.why_not] for way in chosen]
+    table = [[*_PLAN_COLUMNS, "BY", "WHY NOT REPLICATION"], *rows]
+    return Result({**data, "ways": described}, lines, table)
 
 
 async def follow_job(
@@ -192,6 +228,11 @@ def _meter(progress: Progress) -> Meter:
 def _describe(transfer: Transfer) -> dict[str, Any]:
     source, target, slots = transfer
     return {"from": source, "to": target, "slots": spans(slots), "count": len(slots)}
+
+
+def _plan_row(transfer: Transfer) -> list[str]:
+    source, target, slots = transfer
+    return [describe_slots(slots), str(len(slots)), source, target]
 
 
 def _plan_line(transfer: Transfer) -> str:

@@ -124,7 +124,8 @@ async def _examine(cluster: Cluster, figures: ServerFigures) -> ServerFacts:
         except ReplyError as error:
             unread.append(f"its settings ({str(error)[:100]})")
         try:
-            if figures.is_master:
+            copy = cluster.state.copy  # its two sides have each other's keys on purpose
+            if figures.is_master and not (copy and figures.address in (copy.source, copy.target)):
                 sampled, strays, pinned = await _look_for_strays(cluster, server)
         except ReplyError as error:
             unread.append(f"its keys ({str(error)[:100]})")

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 from core.cluster.slots import SLOT_COUNT
@@ -75,5 +76,11 @@ def _filled(owned: dict[str, list[int]]) -> Ranges:
         if due[follows[slot]]:
             owners[slot] = follows[slot]
             due[follows[slot]] -= 1
+    # A run that is just what a master is due stays whole, so that it comes from one source.
+    for _, group in groupby([slot for slot in free if slot not in owners], follows.get):
+        run = list(group)
+        if taker := next((master for master in due if due[master] == len(run)), None):
+            owners.update(dict.fromkeys(run, taker))
+            due[taker] = 0
     owners.update(zip([slot for slot in free if slot not in owners], due.elements(), strict=True))
     return from_slots((owners[slot], "") for slot in range(SLOT_COUNT))

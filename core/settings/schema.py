@@ -128,6 +128,7 @@ class ConfigServerSettings(Settings, frozen=True, kw_only=True):
     state_file: FilePath = ""
     rescue_dir: FilePath = ""
     migrate_rate: Annotated[int, whole_number(0, 10**9)] = 0
+    migrate_by: Annotated[str, one_of("auto", "keys")] = "auto"
     keepalive_time: Seconds = 600.0
     redis_down_time: SecondsOrNever = 60.0
     share_replicas: Switch = True

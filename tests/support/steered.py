@@ -14,6 +14,7 @@ class SteeredCluster(Cluster):
     `spares`    empty servers that the cluster does not know
     `configs`   the config servers, each with all of them in `cfg_servers`
 
+    Slots move key by key, unless a test gives `migrate_by` or `--by`.
     `owner` and `place` go by the first routes; `master_of` asks the config server.
     """
 
@@ -49,6 +50,8 @@ class SteeredCluster(Cluster):
             "backend_password": backend_password,
             "admin_password": admin_password,
         }
+        if "program" not in config_settings:  # an old release does not know the setting
+            config_settings.setdefault("migrate_by", "keys")
         settings = self.settings | {"groups_ver": "1"} | shared | config_settings
         self.configs = [lab.add(ConfigServer, port=port, **settings) for port in ports]
         self._proxy_settings = shared | {"workers": workers} | (proxy_settings or {})

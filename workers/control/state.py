@@ -30,6 +30,48 @@ class Event(msgspec.Struct, frozen=True):
     text: str
 
 
+class By(StrEnum):
+    """How a job may move slots."""
+
+    KEYS = "keys"
+    AUTO = "auto"
+    REPLICATION = "replication"  # also where that copies far more than moves
+
+
+class Phase(StrEnum):
+    SYNCING = "syncing"  # the target follows the source, and no route has changed
+    DROPPING = "dropping"  # the target has the slots, and each side drops the other's keys
+    UNDOING = "undoing"  # the copy is given up, and the target is emptied
+
+
+class Point(msgspec.Struct, frozen=True):
+    """How far a group's data had got: a replication id, and its counter in the mark."""
+
+    history: str = ""
+    counter: int = 0
+
+
+class Copy(msgspec.Struct, frozen=True):
+    """A transfer by replication."""
+
+    source: str
+    target: str
+    spans: tuple[tuple[int, int], ...]
+    user: str  # as which the target logs in to the source
+    source_run_id: str
+    target_run_id: str
+    began: float
+    phase: Phase = Phase.SYNCING
+    settings: dict[str, dict[str, str]] = {}  # by server, the values to put back
+    source_at_cut: Point = Point()
+    target_at_cut: Point = Point()
+    rescued: tuple[str, ...] = ()  # the run_ids whose data is in a rescue file
+
+    @property
+    def slots(self) -> list[int]:
+        return [slot for first, last in self.spans for slot in range(first, last + 1)]
+
+
 class Job(msgspec.Struct, frozen=True):
     """A migration: slots move until the routes equal `goal`. To cancel, `origin` becomes it."""
 
@@ -41,6 +83,22 @@ class Job(msgspec.Struct, frozen=True):
     warning: str = ""  # to be said at its end
     pins: Pins | None = None  # the goal, if it changes a pin. Then no slot moves
     origin_pins: Pins | None = None
+    by: By = By.KEYS
+    copy: Copy | None = None
+    failed_copies: dict[str, int] = {}  # by target
+
+    def renaming(self, old: str, new: str) -> "Job":
+        def name(server: str) -> str:
+            return new if server == old else server
+
+        copy = self.copy
+        return replace(
+            self,
+            origin=renamed(self.origin, old, new),
+            goal=renamed(self.goal, old, new),
+            copy=copy and replace(copy, source=name(copy.source), target=name(copy.target)),
+            failed_copies={name(target): count for target, count in self.failed_copies.items()},
+        )
 
 
 class Backfill(msgspec.Struct, frozen=True):
@@ -108,6 +166,10 @@ class State(msgspec.Struct, frozen=True, kw_only=True):
     history: tuple[Event, ...] = ()
     counts: dict[str, int] = {}  # of all events ever, by kind
 
+    @property
+    def copy(self) -> Copy | None:
+        return self.job.copy if self.job else None
+
     def noting(self, who: str, kind: str, text: str) -> "State":
         event = Event(round(time.time(), 3), who, kind, text[:_EVENT_LENGTH])
         counts = {**self.counts, kind: self.counts.get(kind, 0) + 1}
@@ -139,11 +201,7 @@ class State(msgspec.Struct, frozen=True, kw_only=True):
 
     def renaming(self, old: str, new: str) -> "State":
         """`new` takes the place of the master `old`, also in a migration."""
-        job = self.job and replace(
-            self.job,
-            origin=renamed(self.job.origin, old, new),
-            goal=renamed(self.job.goal, old, new),
-        )
+        job = self.job and self.job.renaming(old, new)
         groups = {new if name == old else name: group for name, group in self.groups.items()}
         state = self.with_ranges(renamed(self.topology.ranges, old, new))
         return replace(state, job=job, groups=groups)
@@ -158,6 +216,7 @@ class State(msgspec.Struct, frozen=True, kw_only=True):
     def completed(self, previous: "State", pin_run_ids: bool) -> "State":
         """Derive what follows from the rest, and number it as the successor of `previous`."""
         planned = servers_of(self.job.origin + self.job.goal) if self.job else []
+        planned += [self.copy.target] if self.copy else []  # also once it is cancelled
         groups = {m: self.groups.get(m, Group()) for m in [*self.topology.masters, *planned]}
         topology = replace(
             self.topology,
@@ -183,9 +242,10 @@ class State(msgspec.Struct, frozen=True, kw_only=True):
             )
         revision = previous.revision + 1
         is_repinning = self.job is not None and self.job.pins is not None
+        needed = COPYING_FORMAT if self.copy else PINNED_FORMAT if is_repinning else 1
         return replace(
             self,
-            format=max(PINNED_FORMAT if is_repinning else 1, topology.format),
+            format=max(needed, topology.format),
             groups=groups,
             topology=topology,
             past_routes=past,

@@ -63,6 +63,14 @@ def test_draining_the_master_that_was_added_gives_every_slot_back(count):
     assert drained(rebalanced(even, [*masters, "new"]), masters) == even
 
 
+@given(st.integers(1, 20))
+def test_doubling_the_masters_gives_each_new_one_a_single_source(count):
+    bounds = [1024 * index // count for index in range(count + 1)]
+    even = tuple(SlotRange(bounds[at], bounds[at + 1] - 1, f"m{at}") for at in range(count))
+    goal = rebalanced(even, [f"m{at}" for at in range(2 * count)])
+    assert len(transfers(even, goal)) == count
+
+
 def test_a_move_under_way_has_a_before_and_an_after():
     moving = assigned(WHOLE, [1, 2, 9], "b", "a")
     assert under_way(moving) == [Transfer("a", "b", [1, 2, 9])]

@@ -8,6 +8,7 @@ from workers.control.cluster.rollout import Rollout
 from workers.control.proxies.links import Proxies
 from workers.control.servers.connection import TIMEOUT_SECONDS, Server, Servers
 from workers.control.servers.monitor import Monitor
+from workers.control.servers.observation import Facts
 from workers.control.state import State
 from workers.control.stores.base import Store
 from workers.system.tls import calling_context
@@ -42,6 +43,13 @@ class Cluster:
         if group := self.state.groups.get(address):
             server.run_id = group.run_id
         return server
+
+    def trusted(self, master: str) -> Facts | None:
+        """Its facts, if it answers as the master that is known to have its group's data."""
+        group, facts = self.state.groups.get(master), self.monitor.observation(master).facts
+        if not (group and facts and facts.is_master) or group.promoting or facts.loading:
+            return None
+        return facts if facts.run_id == group.run_id else None
 
     async def note(self, who: str, kind: str, text: str) -> None:
         await self.store.update(lambda state: state.noting(who, kind, text))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from core.cluster.topology import Topology
+from core.cluster.topology import Topology, assigned
 from core.cluster.transfers import after_moves, before_moves
 from workers.control.servers.mark import Stamp
 from workers.control.state import Group, Job, Standing, State
@@ -70,6 +70,8 @@ def adopting(state: State, witness: Witness) -> State:
     """Of a migration, only the pair of servers that was under way is known, and is finished."""
     topology, ranges = witness.topology, witness.topology.ranges
     job = Job(before_moves(ranges), after_moves(ranges))
+    if witness.stamp and (copy := witness.stamp.dropping):
+        job = Job(assigned(ranges, copy.slots, copy.source), ranges, copy=copy)
     if topology.former_pins is not None:
         job = replace(job, origin_pins=topology.former_pins, pins=topology.pins)
     fresh = {master: Group(logins=topology.logins.get(master, {})) for master in topology.masters}
@@ -77,7 +79,7 @@ def adopting(state: State, witness: Witness) -> State:
         state,
         topology=topology,
         groups=witness.stamp.groups if witness.stamp else fresh,
-        job=job if topology.ways or job.pins is not None else None,
+        job=job if topology.ways or job.copy or job.pins is not None else None,
         backfill=None,
     )
     if not witness.stamp:

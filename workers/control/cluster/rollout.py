@@ -40,6 +40,7 @@ class Rollout:
         self._one_at_a_time = asyncio.Lock()
         self._held: set[int] = set()
         self._switching_to = ""
+        self._introduced = ""
         self._routes = Routes(store.state.term, 0, store.state.topology)
         self._served: dict[ProxyLink, Routes] = {}
         self.publish()
@@ -62,7 +63,10 @@ class Rollout:
         promoting = (master for master, group in state.groups.items() if group.promoting)
         held = self._held.union(*map(state.topology.slots_using, promoting))
         held |= self._doubt.misrouted_slots()  # a proxy would use the wrong servers for them
-        joining = tuple(master for master in state.groups if master not in state.topology.masters)
+        known = state.topology.masters
+        if state.copy and state.copy.target != self._introduced:
+            known.append(state.copy.target)  # subscribers would get its source's messages twice
+        joining = tuple(master for master in state.groups if master not in known)
         wanted = Routes(
             term=routes.term,
             serial=routes.serial,
@@ -136,9 +140,16 @@ class Rollout:
                 yield commit
             finally:
                 if not in_doubt:  # else it may be stored, and only the next term can tell
-                    self._held = set()
+                    self._held, self._introduced = set(), ""
                     self.publish()
             await self._confirm(say)
+
+    async def introduce(self, target: str) -> None:
+        """Within `holding`: have subscribers listen on a copy that has left its source."""
+        self._introduced = target
+        self.publish()
+        if missing := await self.votes(_VOTE_SECONDS):
+            raise Refused(f"proxy {', '.join(missing)} did not vote in time")
 
     async def votes(self, seconds: float) -> list[str]:
         """Wait for the proxies to act on the present routes. Returns those that have not."""

@@ -22,7 +22,7 @@ from workers.control.failover.rescue import rescue
 from workers.control.failover.rules.steps import Follow, View
 from workers.control.servers import replication
 from workers.control.servers.connection import Server, Unreachable
-from workers.control.servers.containment import is_contained, is_in_stream
+from workers.control.servers.containment import is_contained, is_contained_elsewhere, is_in_stream
 from workers.control.servers.facts_reader import Depth
 from workers.control.servers.fitness import incompatibility
 from workers.control.servers.observation import Facts, read_facts
@@ -163,17 +163,19 @@ class Attacher:
         is_let_in = not step.repoint and user != "" and theirs.login == user
         if is_let_in or attempt.saved == _contents(theirs):
             return True
-        # A spare's data is in the group that it comes from.
-        if any(is_in_stream(theirs, m) for m in self._masters_in_order()):
+        if is_in_stream(theirs, ours) or self.compared(ours, {member: theirs}).get(member):
             return True
-        if self.compared(ours, {member: theirs}).get(member):
-            return True
-        return is_contained(*await self._look(member, attempt, Depth.DEEP))
+        theirs, ours = await self._look(member, attempt, Depth.DEEP)
+        return is_contained(theirs, ours) or self._is_in_another_group(theirs)
 
-    def _masters_in_order(self) -> list[Facts]:
+    def _is_in_another_group(self, theirs: Facts) -> bool:
+        """A spare's data is in the group that it comes from."""
         cluster = self._cluster
-        seen = ((g, cluster.monitor.observation(m).facts) for m, g in cluster.state.groups.items())
-        return [f for group, f in seen if f and f.is_master and f.run_id == group.run_id]
+        return any(
+            is_contained_elsewhere(theirs, facts, cluster.state.topology.slots_using(master))
+            for master in cluster.state.groups
+            if (facts := cluster.trusted(master))
+        )
 
     async def _rescue(self, member: str, attempt: _Attempt) -> None:
         cluster = self._cluster
@@ -237,6 +239,18 @@ async def attach_empty(cluster: Cluster, server: Server, master: str) -> None:
             )
         await replication.make_replica(server, master, "", cluster.servers.password)
     await replication.remember(server)
+
+
+async def attach_copy(cluster: Cluster, server: Server, source: str, user: str) -> bool:
+    """For the target of a move. False, with nothing done, unless it is empty.
+
+    The role is not saved, so a restart ends it.
+    """
+    async with _writes_paused(server):
+        if read_facts(await server.info()).keys:
+            return False
+        await replication.follow(server, source, user, cluster.servers.password)
+    return True
 
 
 @contextlib.asynccontextmanager

@@ -1,8 +1,10 @@
 """Which servers are guarded: a master has its user, and a replica logs in as that user."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from core.protocol.resp import ReplyError
 from workers.control.cluster.context import Cluster
 from workers.control.errors import Refused
 from workers.control.servers import replication
@@ -57,6 +59,14 @@ class Guards:
         self.unsaved.pop(address, None)
         if user and cause:
             self.unsaved[address] = cause
+
+
+async def release_replicas(cluster: Cluster, master: str) -> None:
+    """A group that leaves the cluster must be able to sync without the config server."""
+    group = cluster.state.groups.get(master)
+    for member in group.members if group else ():
+        with contextlib.suppress(ReplyError), cluster.servers.connect(member, _STEP_SECONDS) as one:
+            await replication.unguard(one, cluster.servers.password)
 
 
 def _user_for(master: Facts) -> str:

@@ -43,7 +43,7 @@ from workers.control.servers import replication
 from workers.control.servers.facts_reader import Depth
 from workers.control.servers.mark import Mark, read_mark
 from workers.control.servers.observation import Observation
-from workers.control.state import Group, Standing, State
+from workers.control.state import Group, Phase, Standing, State
 from workers.control.stores.base import SELF
 
 log = logging.getLogger(__name__)
@@ -73,6 +73,7 @@ class Supervisor:
             while True:
                 views = {master: self.view(master) for master in cluster.state.groups}
                 cluster.monitor.watch(address for view in views.values() for address in view.seen)
+                views = {m: view for m, view in views.items() if not self._is_a_copy(view)}
                 self.troubles = {m: text for m, text in self.troubles.items() if m in views}
                 self._last_good = {m: view.last_good for m, view in views.items()}
                 for view in views.values() if cluster.doubt.may_act() else ():
@@ -122,6 +123,15 @@ class Supervisor:
         if facts is None or facts.run_id == group.run_id:
             return view
         return dataclasses.replace(view, compared=self.attacher.compared(facts, view.answering()))
+
+    def _is_a_copy(self, view: View) -> bool:
+        """While a master follows the source of a move, its group is left to the migration."""
+        copy, facts = self._cluster.state.copy, view.facts(view.master)
+        if copy is None or copy.target != view.master:
+            return False
+        if copy.phase is Phase.SYNCING:
+            return view.group.run_id == copy.target_run_id  # unless an operator has replaced it
+        return facts is not None and not facts.is_master and facts.login == copy.user
 
     def _begin_steps(self, tasks: asyncio.TaskGroup, view: View, views: dict[str, View]) -> None:
         while isinstance(step := self._next_step(view, views), Follow):

@@ -19,7 +19,10 @@ from workers.control.cluster.progress import Progress
 from workers.control.cluster.whole_transactions import holding_whole
 from workers.control.condition import Condition
 from workers.control.errors import Refused
+from workers.control.failover.guards import release_replicas
 from workers.control.migration import repinning
+from workers.control.migration.by_replication import steps as by_replication
+from workers.control.migration.by_replication.choice import require_replication, ways
 from workers.control.migration.in_pieces import all_know_pieces, check_field_ttls, moving_in_pieces
 from workers.control.migration.preflight import (
     check_copying,
@@ -29,8 +32,7 @@ from workers.control.migration.preflight import (
     take_back_functions,
 )
 from workers.control.migration.sweep import Replan, Sweep
-from workers.control.servers import replication
-from workers.control.state import Job, State
+from workers.control.state import By, Job, State
 from workers.control.stores.base import SELF
 
 log = logging.getLogger(__name__)
@@ -52,12 +54,15 @@ class Migration:
             self._progress = Progress()
         return self._progress
 
-    async def submit(self, goal: Ranges, rate: int, who: str, what: str) -> Progress:
+    async def submit(self, goal: Ranges, rate: int, by: By, who: str, what: str) -> Progress:
         cluster = self._cluster
         topology = self.require_idle().topology
         await cluster.rollout.require_proxies()
         await check_transfers(cluster, transfers(topology.ranges, goal))
-        return await self._store(Job(topology.ranges, goal, rate), topology, who, what)
+        job = Job(topology.ranges, goal, rate, by=by)
+        if by is By.REPLICATION:
+            require_replication([way async for way in ways(cluster, job)])
+        return await self._store(job, topology, who, what)
 
     async def submit_pins(self, pins: Pins, rate: int, who: str, what: str) -> Progress:
         """They may differ from the present ones in one pin."""
@@ -152,7 +157,9 @@ class Migration:
             raise Replan
         topology = self._cluster.state.topology
         ranges = topology.ranges
-        if topology.former_pins is not None:
+        if job.copy is not None:
+            await by_replication.go_on(self._cluster, job.copy, self.progress)
+        elif topology.former_pins is not None:
             await repinning.go_on(self._cluster, job, self.progress)
         elif job.pins is not None and job.pins != topology.pins:
             if not self.progress.is_new:  # else it has just been checked
@@ -167,10 +174,14 @@ class Migration:
                 else:
                     await sweep.run()
                     await self._close(transfer)
-        elif pending := transfers(ranges, job.goal):
-            await self._open(pending[0], job.goal)
-        else:
+        elif (way := await anext(ways(self._cluster, job), None)) is None:
             await self._finish(job)
+        elif way.why_not:
+            log.info("not by replication: %s", way.why_not)
+            await self._open(way.transfer, job.goal)
+        else:
+            await self._until_ready([way.transfer])
+            await by_replication.begin(self._cluster, job, way.transfer, self.progress)
 
     async def _open(self, transfer: Transfer, goal: Ranges) -> None:
         def opened(state: State) -> State:
@@ -226,6 +237,7 @@ class Migration:
         if (
             progress.is_new
             and job
+            and job.copy is None
             and topology.ranges == job.origin
             and topology.former_pins is None
         ):
@@ -242,14 +254,12 @@ class Migration:
     async def _release_groups(self) -> None:
         """Groups that leave the cluster must be able to sync without the config server."""
         cluster = self._cluster
-        for master, group in cluster.state.groups.items():
+        for master in cluster.state.groups:
             if master in cluster.state.topology.masters:
                 continue
             with contextlib.suppress(ReplyError, Refused):
                 await take_back_functions(cluster, master)
-            for member in group.members:
-                with contextlib.suppress(ReplyError), cluster.servers.connect(member, 1) as server:
-                    await replication.unguard(server, cluster.servers.password)
+            await release_replicas(cluster, master)
 
     async def _until_ready(self, planned: list[Transfer]) -> None:
         between = [transfer for transfer in planned if transfer.source != transfer.target]

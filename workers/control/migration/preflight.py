@@ -1,5 +1,6 @@
 """The checks before slots move. Each refusal names the cause."""
 
+import math
 import os
 from collections import Counter
 
@@ -41,7 +42,9 @@ async def check_transfers(
         if names.setdefault(target.facts.run_id, transfer.target) != transfer.target:
             raise Refused(f"{transfer.target} is {names[target.facts.run_id]} under another name")
         await _check_role(cluster, transfer, target)
-        incoming[transfer.target] += await _check_fit(cluster, transfer, target)
+        source = await inspect(cluster, transfer.source)
+        check_databases(cluster.state.topology.layout, transfer, source, target)
+        incoming[transfer.target] += await moving_bytes(cluster, transfer, source)
         check_memory(transfer.target, target.info, incoming[transfer.target])
         await check_vacant(cluster, transfer)
         await check_functions(cluster, transfer)
@@ -135,12 +138,10 @@ async def _check_role(cluster: Cluster, transfer: Transfer, target: Inspected) -
         raise Refused(f"{name} belongs to a group as a replica; `replica remove` frees it")
 
 
-async def _check_fit(cluster: Cluster, transfer: Transfer, target: Inspected) -> int:
-    """Returns about how many bytes will move."""
+async def moving_bytes(cluster: Cluster, transfer: Transfer, source: Inspected) -> int:
+    """An estimate."""
     topology = cluster.state.topology
-    layout, source = topology.layout, await inspect(cluster, transfer.source)
-    check_databases(layout, transfer, source, target)
-    owned = topology.slots_using(transfer.source)
+    layout, owned = topology.layout, topology.slots_using(transfer.source)
     share = len(transfer.slots) / max(len(owned), len(transfer.slots))
     if not layout.has_client_databases:
         with cluster.servers.connect(transfer.source) as server:
@@ -154,10 +155,13 @@ def data_bytes(info: dict[str, str]) -> int:
     return max(int(info["used_memory"]) - sum(int(info.get(name, 0)) for name in fixed), 0)
 
 
-def check_memory(address: str, info: dict[str, str], incoming: int) -> None:
+def free_bytes(info: dict[str, str]) -> float:
     limit = int(info.get("maxmemory", 0)) or int(info.get("total_system_memory", 0))
-    free = limit - int(info["used_memory"])
-    if limit and incoming > free:
+    return limit - int(info["used_memory"]) if limit else math.inf
+
+
+def check_memory(address: str, info: dict[str, str], incoming: int) -> None:
+    if incoming > (free := free_bytes(info)):
         raise Refused(
             f"{address} has too little memory: {max(free, 0) / 2**20:.1f} MB are free,"
             f" and about {incoming / 2**20:.1f} MB would move in"

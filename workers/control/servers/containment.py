@@ -1,5 +1,7 @@
 """Whether one server's data is contained in another's, so that a sync would lose nothing. Pure."""
 
+from collections.abc import Collection
+
 from workers.control.servers.observation import PING_BYTES, Facts
 
 
@@ -8,6 +10,17 @@ def is_contained(copy: Facts, master: Facts) -> bool:
     if copy.loading or master.loading:
         return False
     return not copy.keys or is_in_stream(copy, master) or _marks_show_it(copy, master)
+
+
+def is_contained_elsewhere(copy: Facts, master: Facts, slots: Collection[int]) -> bool:
+    """For the master of another group, which has these slots now.
+
+    After a move by replication two groups share a history, but each has dropped a part of it.
+    """
+    if copy.mark is None or not is_in_stream(copy, master):
+        return False
+    stamp = copy.mark.stamp
+    return set(slots).issuperset(stamp.topology.slots_using(stamp.master))
 
 
 def is_in_stream(copy: Facts, master: Facts) -> bool:

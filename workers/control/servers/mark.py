@@ -12,7 +12,7 @@ from core.cluster.topology import COPYING_FORMAT, Topology
 from core.messages.formats import decode_format
 from core.protocol.resp import text
 from workers.control.servers.connection import Server
-from workers.control.state import Group, State
+from workers.control.state import Copy, Group, Phase, Point, State
 
 _STAMP = "mark:stamp"
 _NEVER_STALE = "9999999999999 "  # the journal's fields begin with a time, and old ones are dropped
@@ -55,6 +55,7 @@ class Stamp(msgspec.Struct, frozen=True, kw_only=True):
     history: str  # that master's replication id
     topology: Topology
     groups: dict[str, Group]
+    dropping: Copy | None = None  # so that `adopt` can finish it
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,13 @@ class Mark:
     def order(self) -> tuple[int, int, int]:
         """Of two copies of a group, the newer has the greater."""
         return self.stamp.topology.version, self.stamp.term, self.counter
+
+    @property
+    def point(self) -> Point:
+        return Point(self.stamp.history, self.counter)
+
+    def has_reached(self, point: Point) -> bool:
+        return self.counters.get(point.history, 0) >= point.counter > 0
 
     def precedes(self, other: "Mark") -> bool:
         """Whether the other copy has been through all of this one's writes.
@@ -88,6 +96,7 @@ def stamp_for(state: State, master: str, history: str) -> Stamp:
         history=history,
         topology=state.topology,
         groups=state.groups,
+        dropping=state.copy if state.copy and state.copy.phase is Phase.DROPPING else None,
     )
 
 

@@ -8,6 +8,7 @@ may wake with a copy still to send, which would revive a deleted key; its user i
 """
 
 import logging
+import os
 
 from core.protocol.address import split_address
 from core.protocol.resp import ReplyError, text
@@ -16,6 +17,7 @@ from workers.control.servers.connection import Server, Unreachable
 log = logging.getLogger(__name__)
 
 _USER_PREFIX = "redisproxy-replica-"
+_COPY_PREFIX = _USER_PREFIX + "copy-"
 _SOURCE_PREFIX = "redisproxy-source-"
 _OPEN_SECRET = "redisproxy"  # where the servers have no password; the user's name is the guard
 
@@ -44,8 +46,22 @@ async def make_replica(server: Server, master: str, user: str, password: str) ->
     for name in map(text, await _if_permitted(server, "ACL", "USERS") or []):
         if name.startswith(_USER_PREFIX):
             await server.call("ACL", "DELUSER", name)
+    await follow(server, master, user, password)
+
+
+async def follow(server: Server, master: str, user: str, password: str) -> None:
+    """The same, but its own replicas can still log in."""
     await log_in_as(server, user, password)
     await server.call("REPLICAOF", *split_address(master))
+
+
+def new_copy_user() -> str:
+    """For the target of a move by replication, which is no member of its source's group."""
+    return _COPY_PREFIX + os.urandom(8).hex()
+
+
+def is_copy_user(user: str) -> bool:
+    return user.startswith(_COPY_PREFIX)
 
 
 def guard_user(run_id: str, settings_saves: int) -> str:

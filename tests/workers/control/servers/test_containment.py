@@ -3,7 +3,7 @@
 import pytest
 
 from tests.workers.control.cases import live, mark, restarted
-from workers.control.servers.containment import is_contained
+from workers.control.servers.containment import is_contained, is_contained_elsewhere
 from workers.control.servers.mark import Mark
 from workers.control.servers.observation import Facts
 
@@ -43,3 +43,10 @@ def test_a_copy_is_shown_to_be_in_its_master(case):
 @pytest.mark.parametrize("case", UNPROVEN)
 def test_a_copy_may_hold_more_than_its_master(case):
     assert not is_contained(UNPROVEN[case], SUCCESSOR)
+
+
+def test_another_group_has_a_copy_only_while_it_has_all_of_its_slots():
+    copy = live(offset=1000, mark=mark(5))
+    assert is_contained_elsewhere(copy, SUCCESSOR, range(1024))
+    assert not is_contained_elsewhere(copy, SUCCESSOR, range(512))
+    assert not is_contained_elsewhere(live(offset=1000), SUCCESSOR, range(1024))

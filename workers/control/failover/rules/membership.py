@@ -5,6 +5,7 @@ from msgspec.structs import replace
 from workers.control.failover.rules.steps import Follow, Guard, Record, Step, View
 from workers.control.servers.fitness import unfitness
 from workers.control.servers.observation import BEHIND_SECONDS, Facts, Observation
+from workers.control.servers.replication import is_copy_user
 from workers.control.state import Standing
 
 _TOLD_TO_FOLLOW = (Standing.JOINING, Standing.DEPOSED, Standing.SWITCHING)
@@ -71,7 +72,11 @@ def _has_masters_port(view: View, facts: Facts) -> bool:
 def _newcomers(view: View, master: Facts) -> list[str]:
     known = {facts.run_id for address in view.group.members if (facts := view.facts(address))}
     attached = ((address, view.facts(address)) for address in master.replicas)
-    return [address for address, facts in attached if facts and facts.run_id not in known]
+    return [
+        address
+        for address, facts in attached
+        if facts and facts.run_id not in known and not is_copy_user(facts.login)
+    ]
 
 
 def _unfitness(view: View, address: str, master: Facts) -> str:
