@@ -15,7 +15,7 @@ def master_and_config_server(stage):
         partial(stage.harm, faults[active], active),
     )
     stage.wait_until_replaced(group.master, configs=stage.others(active))
-    _revive_all(stage, faults)
+    revive_all(stage, faults)
 
 
 def master_and_replica(stage):
@@ -30,7 +30,7 @@ def master_and_replica(stage):
         apart=DOWN_TIME / 2,
     )
     stage.wait_until_replaced(*faults)
-    _revive_all(stage, faults)
+    revive_all(stage, faults)
 
 
 def master_and_successor(stage):
@@ -42,7 +42,7 @@ def master_and_successor(stage):
     faults = {group.master: fault, successor: stage.pick_fault()}
     stage.crash(faults[successor], group, successor)
     stage.wait_until_replaced(*faults)
-    _revive_all(stage, faults)
+    revive_all(stage, faults)
 
 
 def both_masters(stage):
@@ -50,7 +50,7 @@ def both_masters(stage):
     faults = {group.master: stage.pick_fault() for group in stage.groups}
     _overlap(stage, *(partial(stage.crash, faults[group.master], group) for group in stage.groups))
     stage.wait_until_replaced(*faults)
-    _revive_all(stage, faults)
+    revive_all(stage, faults)
 
 
 def master_and_proxy(stage):
@@ -62,7 +62,7 @@ def master_and_proxy(stage):
         partial(stage.harm, "kill", proxy),
     )
     stage.wait_until_replaced(group.master)
-    _revive_all(stage, faults)
+    revive_all(stage, faults)
 
 
 def kill_in_promotion(stage):
@@ -90,7 +90,7 @@ def _overlap(stage, *faults, apart=1.3 * DOWN_TIME):
     second()
 
 
-def _revive_all(stage, faults):
+def revive_all(stage, faults):
     for victim in stage.dice.sample(list(faults), len(faults)):
         stage.note(f"revive {victim}")
         revive(faults[victim], victim)

@@ -3,15 +3,15 @@
 import itertools
 from typing import NamedTuple
 
-from tests.drill import overlaps, partitions, restarts, singles
+from tests.drill import copies, overlaps, partitions, restarts, singles
 from tests.drill.singles import MASTER_FAULTS, PROMOTE
 from tests.support.cluster import LAYOUTS
 
 SINGLES, OVERLAPS, RESTARTS, PARTITIONS = "singles", "overlaps", "restarts", "partitions"
 FAULTS = {
     SINGLES: singles.FAULTS,
-    OVERLAPS: overlaps.FAULTS,
-    RESTARTS: restarts.FAULTS,
+    OVERLAPS: overlaps.FAULTS | copies.OVERLAPS,
+    RESTARTS: restarts.FAULTS | copies.RESTARTS,
     PARTITIONS: partitions.FAULTS,
 }
 EVENTS = {PROMOTE: singles.promote} | {

@@ -43,7 +43,8 @@ def summary(rounds):
         f"{_sum(rounds, 'faults')} faults and {_sum(rounds, 'migrations')} migrations in"
         f" {_sum(rounds, 'seconds'):.0f} s of rounds; {_sum(rounds, 'requests')} replies checked.\n"
         f"{_sum(rounds, 'pin_changes')} of the migrations added or removed a pin, and"
-        f" {_sum(outcomes, 'repinning')} events came during one of those.\n"
+        f" {_sum(outcomes, 'repinning')} events came during one of those."
+        f" {_sum(rounds, 'copies')} went by replication.\n"
         f"Of {written} acknowledged writes, {written - in_window - rescued - unexcused} were"
         f" readable, {in_window} lost within a crash's window"
         + (f" (at most {oldest * 1000:.0f} ms before it)" if in_window else "")

@@ -27,6 +27,7 @@ class Round:
     failures: list = field(default_factory=list)
     migrations: int = 0  # with the changes of pins
     pin_changes: int = 0
+    copies: int = 0  # moves by replication
     requests: int = 0
     written: int = 0
     unexcused: int = 0  # of the writes
@@ -59,6 +60,7 @@ def play_round(lab, seed, faults, only=()):
             load.read_all_back()
             history = stage.config.history()
             played.migrations = sum("the migration is done" in event["text"] for event in history)
+            played.copies = sum("has taken over slots" in event["text"] for event in history)
         except (AssertionError, Refused, OSError, EOFError) as error:
             stage.note(traceback.format_exc())
             where = f"event {len(stage.outcomes)}, {stage.outcome.kind}" if stage.outcomes else ""

@@ -161,8 +161,7 @@ class Stage:
         kind, share = self.dice.random(), self.dice.random()
         if self.config.ctl("migrate status")["state"] != "idle":
             return
-        if any("old copies" in event["text"] for event in self.config.history("trouble")):
-            self._delete_old_copies()
+        self.delete_old_copies()
         if kind < _PIN_SHARE:
             self._change_pin()
         else:
@@ -187,17 +186,25 @@ class Stage:
         order.wait_for_line(has_begun)
         order.close()
 
-    def _delete_old_copies(self):
+    def delete_old_copies(self):
         """As `check` advises, after every disk of a group has lost the end of a move."""
+        if any("old copies" in event["text"] for event in self.config.history("trouble")):
+            for server, database, key in self.old_copies():
+                self.note(f"delete {key} from database {database} of {server}")
+                with server.connect() as client:
+                    client.pipeline([("SELECT", database), ("DEL", key)])
+
+    def old_copies(self):
+        """The (server, database, key) of each key that is not where it belongs."""
         owners, pin, is_flat = self._owners(), self._pin(), self.cluster.layout == "flat"
-        for master in set(owners.values()):
-            server = self._by_address[master]
-            with server.connect() as client:
-                for database, key in server.stored():
-                    (slot,) = slots_of(key.decode(), pin)
-                    if owners[slot // BLOCK] != master or not (is_flat or database == slot):
-                        self.note(f"delete {key} from database {database} of {server}")
-                        client.pipeline([("SELECT", database), ("DEL", key)])
+        return [
+            (self._by_address[master], database, key)
+            for master in set(owners.values())
+            for database, key in self._by_address[master].stored()
+            for slot in slots_of(key.decode(), pin)
+            if not key.startswith(b"__redisproxy__:")
+            if owners[slot // BLOCK] != master or not (is_flat or database == slot)
+        ]
 
     def promote(self, replica, master):
         self.note(f"promote {replica} as {master}")

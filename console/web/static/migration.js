@@ -4,10 +4,10 @@ import { steerMigration } from "./actions.js";
 import { byId, el, show } from "./dom.js";
 import { count, ranges } from "./format.js";
 
-export function showMigration({ state, cancelled, problem, rate, keys_moved, percent, moves }) {
+export function showMigration({ state, cancelled, problem, rate, keys_moved, percent, moves, replication }) {
   byId("migration").hidden = state === "idle";
   if (state === "idle") return;
-  const parts = [state, cancelled && "going back", `${count(keys_moved)} keys moved`];
+  const parts = [state, cancelled && "going back", replication?.phase, `${count(keys_moved)} keys moved`];
   parts.push(rate && `at most ${count(rate)} a second`);
   show(byId("migration-state"), parts.filter(Boolean).join(" · "));
   const left = moves.map(({ slots, from, to }) => el("div", {}, `slots ${ranges(slots)}: ${from} → ${to}`));

@@ -114,7 +114,7 @@ def test_until_the_cut_nothing_has_changed_and_cancelling_empties_the_target(lab
     routes, stored = cluster.routes(), source.stored()
     begin_synced_move(cluster, source, target)
     assert json.loads(cluster.config.state_file.read_text())["format"] == 3
-    assert "stray-keys" not in findings(cluster.config)
+    assert "misplaced-keys" not in findings(cluster.config)
     assert target.address not in standings(cluster.config)[source.address]
 
     cluster.config.restart()
@@ -181,7 +181,7 @@ def test_cancel_after_the_cut_brings_the_slots_back(lab, layout):
     (source,), (target,), routes = cluster.servers, cluster.spares, cluster.routes()
     with Checker(cluster.proxies) as checker:
         begin_dropping(cluster, target)
-        assert "stray-keys" not in findings(cluster.config)
+        assert "misplaced-keys" not in findings(cluster.config)
         checker.wait_for_progress()
         cluster.ctl("migrate cancel")
         assert (checker.audit(), checker.errors) == ([], [])

@@ -113,7 +113,7 @@ def test_a_replica_from_before_the_cut_does_not_pass_for_a_part_of_the_other_gro
     begin_synced_move(cluster, source, target)
     wait_for_group(cluster.config, source, [replica])
     replica.freeze()
-    source.value("CLIENT", "KILL", "USER", replica_user(source))
+    source.value("CLIENT", "KILL", "TYPE", "replica")  # or it would read the rest when it wakes
     finish(cluster)
     source.restart()
     cluster.config.wait_for_event("may have more data")
@@ -121,10 +121,6 @@ def test_a_replica_from_before_the_cut_does_not_pass_for_a_part_of_the_other_gro
     replica.thaw()
     cluster.config.wait_for_event("its data is saved")
     assert rescued_keys(lab, cluster.config) == set(keys)
-
-
-def replica_user(master):
-    return next(u for u in master.value("ACL", "USERS") if b"replica" in u and b"copy" not in u)
 
 
 def test_after_three_failed_syncs_the_keys_move_one_by_one(lab):

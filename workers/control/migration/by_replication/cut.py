@@ -15,7 +15,7 @@ from core.cluster.hidden import HIDDEN, SCRATCH_FIELD
 from core.cluster.journal import JOURNAL
 from core.cluster.key_move import FENCE_PREFIX
 from core.cluster.replica_wait import await_offset, await_replicas
-from core.cluster.topology import assigned, describe_slots
+from core.cluster.topology import COPYING_FORMAT, assigned, describe_slots
 from core.protocol.resp import ReplyError, parse_keyspace
 from workers.control.cluster.context import Cluster
 from workers.control.cluster.progress import Progress
@@ -23,7 +23,13 @@ from workers.control.cluster.rollout import Commit
 from workers.control.cluster.whole_transactions import holding_whole
 from workers.control.errors import Refused
 from workers.control.migration import foreign_keys
-from workers.control.migration.by_replication.record import Failed, changing, is_wanted, job_of
+from workers.control.migration.by_replication.record import (
+    Failed,
+    Hopeless,
+    changing,
+    is_wanted,
+    job_of,
+)
 from workers.control.migration.sweep import Replan
 from workers.control.servers import mark, replication
 from workers.control.servers.connection import Server
@@ -81,6 +87,8 @@ class Cut:
             if job_of(cluster.state, copy).paused:
                 raise Replan
             async with holding_whole(cluster, copy.slots, self._progress.say) as commit:
+                if not cluster.proxies.all_read(COPYING_FORMAT):
+                    raise Hopeless("a proxy of an older release has joined")
                 if not await self._catch_up([self._target], _STEP_SECONDS):
                     return False
                 try:

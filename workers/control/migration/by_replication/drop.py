@@ -96,6 +96,7 @@ class _Side:
         await self._heed_operator(self._count(dropped))
         await self._require_kept()
         self._cluster.doubt.require_none()
+        self._progress.problem = ""
 
     def _count(self, dropped: int) -> int:
         more, self._dropped = dropped - self._dropped, dropped

@@ -45,7 +45,7 @@ async def undo(cluster: Cluster, copy: Copy, progress: Progress) -> None:
         raise Refused(f"{copy.target} is a replica of {facts.following}")
     elif facts.keys or not facts.is_master:
         await _empty(cluster, copy, facts, is_cancelled, progress)
-    elif _is_in_order(cluster, copy.target) or is_cancelled:
+    elif _is_in_order(cluster, copy.target):
         await _end(cluster, copy, "")
         progress.problem = ""
     elif not await cluster.monitor.news.until(lambda: _is_in_order(cluster, copy.target), 1):
