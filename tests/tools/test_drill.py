@@ -25,6 +25,11 @@ def test_a_power_cut_loses_nothing_but_the_tails_that_were_cut(lab):
     assert played.failures == []
 
 
+def test_faults_at_the_cut_of_a_move_by_replication_lose_nothing(lab):
+    played = play_round(lab, seed=18, faults=1, only=["faults in a copy's cut"])
+    assert (played.failures, played.copies) == ([], 1)
+
+
 def test_a_partition_loses_nothing(lab):
     played = play_round(lab, seed=2, faults=1, only=["host cut off"])
     assert played.failures == []

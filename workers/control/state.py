@@ -61,6 +61,7 @@ class Copy(msgspec.Struct, frozen=True):
     source_run_id: str
     target_run_id: str
     began: float
+    syncs_before: tuple[int, int] = (0, 0)  # full syncs that the source and the target had served
     phase: Phase = Phase.SYNCING
     settings: dict[str, dict[str, str]] = {}  # by server, the values to put back
     source_at_cut: Point = Point()

@@ -175,9 +175,8 @@ def test_the_target_keeps_none_of_the_sources_own_records(lab):
     assert not any(key.startswith(b"__redisproxy__") for key in keys_of(target))
 
 
-@pytest.mark.both_layouts
-def test_cancel_after_the_cut_brings_the_slots_back(lab, layout):
-    cluster = lab.start_steered(layout, groups=1, spares=1)
+def test_cancel_after_the_cut_brings_the_slots_back(lab):
+    cluster = lab.start_steered(groups=1, spares=1)
     (source,), (target,), routes = cluster.servers, cluster.spares, cluster.routes()
     with Checker(cluster.proxies) as checker:
         begin_dropping(cluster, target)

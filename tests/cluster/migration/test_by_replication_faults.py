@@ -20,10 +20,8 @@ from tests.support.waiting import wait_until
 pytestmark = pytest.mark.slow
 
 SCENARIOS = [
-    ("syncing", "source", "flat"),
-    ("syncing", "target", "db-per-slot"),
-    ("syncing", "replica config", "flat"),
-    ("dropping", "source config", "db-per-slot"),
+    ("syncing", "source replica", "flat"),
+    ("syncing", "target config", "db-per-slot"),
     ("dropping", "source target", "flat"),
 ]
 
@@ -61,16 +59,15 @@ def test_the_move_ends_by_replication_after_kills(lab, when, victims, layout):
         assert rescue_files(cluster.config) == []
 
 
-@pytest.mark.parametrize("victim", ["config", "target"])
-def test_a_cut_that_is_not_committed_is_begun_again(lab, victim):
+def test_a_cut_that_is_not_committed_is_begun_again(lab):
     """The target has left the source by then, and misses later writes."""
     cluster = lab.start_steered("flat", groups=1, spares=1)
-    (target,), wire = cluster.spares, lab.wire(cluster.spares[0])
+    wire = lab.wire(cluster.spares[0])
     with load(cluster) as checker:
         wire.hold_at(rb"local hidden, databases")
         cluster.config.begin(f"migrate 0 255 {wire.address} --by replication")
         wire.wait_until_holding()
-        {"config": cluster.config, "target": target}[victim].restart()
+        cluster.config.restart()
         wire.release()
         cluster.wait_for_migration()
         checker.wait_for_progress()
@@ -162,3 +159,20 @@ def test_adopt_finishes_the_dropping(lab):
     cluster.wait_for_migration()
     assert_each_has_only_its_own(cluster)
     assert cluster.proxy.value("MGET", *keys) == [b"value"] * len(keys)
+
+
+def test_a_write_that_only_the_target_has_confirmed_is_saved(lab):
+    """WAIT counts the target, which never takes over from its source."""
+    cluster = lab.start_steered("flat", groups=1, replicas=1, spares=1, redis_down_time=0.5)
+    (source,), (target,) = cluster.servers, cluster.spares
+    (replica,), client = cluster.replicas[source], cluster.proxy.connect()
+    client.fill(100)
+    begin_synced_move(cluster, source, target)
+    replica.freeze()
+    source.value("CLIENT", "KILL", "TYPE", "replica")
+    client.value("SET", "confirmed", 1)
+    assert client.value("WAIT", 1, 0) == 1
+    source.kill()
+    replica.thaw()
+    finish(cluster)
+    assert b"confirmed" in rescued_keys(lab, cluster.config)

@@ -70,7 +70,8 @@ def adopting(state: State, witness: Witness) -> State:
     """Of a migration, only the pair of servers that was under way is known, and is finished."""
     topology, ranges = witness.topology, witness.topology.ranges
     job = Job(before_moves(ranges), after_moves(ranges))
-    if witness.stamp and (copy := witness.stamp.dropping):
+    copy = witness.stamp.dropping if witness.stamp else None
+    if copy and copy.source in topology.masters:  # else it may be in other use by now
         job = Job(assigned(ranges, copy.slots, copy.source), ranges, copy=copy)
     if topology.former_pins is not None:
         job = replace(job, origin_pins=topology.former_pins, pins=topology.pins)

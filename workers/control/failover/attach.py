@@ -207,8 +207,7 @@ class Attacher:
         if step.afresh:
             await cluster.store.update(lambda state: _told_to_follow(state, member, attempt))
             await replication.detach(server)
-            # Which also ends the record of its being unfit.
-            await cluster.store.update(lambda s: s.with_member(master, member, Standing.JOINING))
+            await cluster.store.update(lambda state: _fit_again(state, member, attempt))
         if step.repoint:
             await replication.make_replica(server, master, user, password)
         elif user:
@@ -296,3 +295,10 @@ def _told_to_follow(state: State, member: str, attempt: _Attempt) -> State:
     group = state.groups[attempt.master]
     members = group.members | {member: Standing.JOINING}
     return state.with_group(attempt.master, replace(group, members=members))
+
+
+def _fit_again(state: State, member: str, attempt: _Attempt) -> State:
+    """Once it is detached, the record of its being unfit ends."""
+    if attempt.master not in state.groups:
+        raise Refused("the group has changed")
+    return state.with_member(attempt.master, member, Standing.JOINING)

@@ -80,6 +80,7 @@ class Cut:
         cluster, copy = self._cluster, self._copy
         await mark.advance(self._source)  # also a write, which shows that the stream has begun
         found = await mark.read_mark(self._source)
+        point = found.point if found else Point((await self._source.info())["master_replid"])
         if not await self._catch_up([self._target, *self._replicas], _CLOSE_SECONDS):
             return False
         async with cluster.moving_keys:
@@ -92,7 +93,7 @@ class Cut:
                 if not await self._catch_up([self._target], _STEP_SECONDS):
                     return False
                 try:
-                    await self._hand_over(commit, found.point if found else Point())
+                    await self._hand_over(commit, point)
                 except (ReplyError, Refused) as error:
                     raise Failed(str(error).removeprefix("ERR ")) from None
         return True

@@ -89,7 +89,7 @@ class _Side:
             return Counter()
         topology = self._cluster.state.topology
         counts = await foreign_keys.drop(self._server, topology, slots, self._before_batch)
-        self._count(counts.total())
+        await self._heed_operator(self._count(counts.total()))
         return counts
 
     async def _before_batch(self, dropped: int) -> None:

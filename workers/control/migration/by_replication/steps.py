@@ -22,6 +22,7 @@ from workers.control.migration.by_replication.record import (
     phase_line,
     require_trusted,
 )
+from workers.control.migration.by_replication.settling import unsettled, until_settled
 from workers.control.migration.by_replication.sync import Sync
 from workers.control.migration.by_replication.undo import undo
 from workers.control.migration.sweep import Replan
@@ -31,14 +32,13 @@ from workers.control.stores.base import SELF
 
 log = logging.getLogger(__name__)
 
-_SETTLE_SECONDS = 10.0  # for the target's replicas; by default a first sync begins after 5 s
 _LAG_SECONDS = 60.0  # for a loaded copy to catch up
 
 
 async def begin(cluster: Cluster, job: Job, transfer: Transfer, progress: Progress) -> None:
     """It only stores the step."""
     source, target, slots = transfer
-    await cluster.monitor.news.until(lambda: not _unsettled(cluster, target), _SETTLE_SECONDS)
+    await until_settled(cluster, target)
     copy = Copy(
         source,
         target,
@@ -47,6 +47,7 @@ async def begin(cluster: Cluster, job: Job, transfer: Transfer, progress: Progre
         source_run_id=require_trusted(cluster, source).run_id,
         target_run_id=require_trusted(cluster, target).run_id,
         began=round(time.time(), 3),
+        syncs_before=(await _full_syncs(cluster, source), await _full_syncs(cluster, target)),
         settings=await borrowed.settings_to_change(cluster, source, target),
     )
 
@@ -55,7 +56,7 @@ async def begin(cluster: Cluster, job: Job, transfer: Transfer, progress: Progre
             raise Replan
         group = state.groups[target]
         late = {
-            a: Standing.BEHIND for a in _unsettled(cluster, target) if group.members[a].is_current
+            a: Standing.BEHIND for a in unsettled(cluster, target) if group.members[a].is_current
         }
         state = state.with_group(target, replace(group, members=group.members | late))
         return replace(state, job=replace(job, copy=copy))
@@ -112,23 +113,14 @@ async def _give_up(cluster: Cluster, copy: Copy, failure: Failed, progress: Prog
     progress.say(f"Migrate warning: {text}")
 
 
+async def _full_syncs(cluster: Cluster, master: str) -> int:
+    with cluster.connect(master) as server:
+        return int((await server.info("stats"))["sync_full"])
+
+
 def _undoing(state: State, copy: Copy) -> State:
     """A replica of the target may take its place whether it has the copy or not."""
     state = changing(state, copy, lambda stored: replace(stored, phase=Phase.UNDOING))
     group = state.groups[copy.target]
     lineage = (*group.lineage[:1], *state.groups[copy.source].lineage)
     return state.with_group(copy.target, replace(group, lineage=lineage))
-
-
-def _unsettled(cluster: Cluster, master: str) -> list[str]:
-    """Its members that answer and could follow it, but are not yet known to."""
-    group, observe = cluster.state.groups.get(master), cluster.monitor.observation
-    ours = observe(master).facts
-    return [
-        address
-        for address, standing in (group.members.items() if group else ())
-        if group and address not in group.unfit and (facts := observe(address).facts)
-        if not (
-            standing is Standing.SYNCED and ours and facts.link_up and facts.replid == ours.replid
-        )
-    ]

@@ -36,7 +36,7 @@ class Sync:
         self._copy = copy
         self._progress = progress
         self._active_at: dict[str, float] = {}  # by replica, when it last had or sought a link
-        self._syncs_before: dict[str, int] = {}  # by master
+        self._syncs_before = dict(zip((copy.source, copy.target), copy.syncs_before, strict=True))
 
     async def until_loaded(self) -> list[str]:
         """Returns the replicas of the target that have the copy too. Raises Failed."""
@@ -118,9 +118,8 @@ class Sync:
         info, origin = monitor.probes[replica].info, monitor.probes[master].info
         if facts.dropped_commands:
             raise Hopeless(f"{replica} drops commands of {master}; see its log")
-        syncs = int(origin["sync_full"])
         followers = 1 + len(self._cluster.state.groups[master].members)
-        if syncs - self._syncs_before.setdefault(master, syncs) > _MOST_SYNCS * followers:
+        if int(origin["sync_full"]) - self._syncs_before[master] > _MOST_SYNCS * followers:
             raise Hopeless(
                 f"the sync from {master} keeps breaking off; see its log, and its"
                 " `client-output-buffer-limit replica`"

@@ -15,6 +15,8 @@ from workers.control.migration import foreign_keys
 from workers.control.migration.by_replication import borrowed
 from workers.control.migration.by_replication.record import is_wanted, job_of, warning
 from workers.control.migration.by_replication.saving import save_once
+from workers.control.migration.by_replication.settling import unsettled, until_settled
+from workers.control.migration.sweep import Replan
 from workers.control.servers import replication
 from workers.control.servers.containment import is_contained
 from workers.control.servers.facts_reader import Depth, read_all_facts
@@ -89,6 +91,7 @@ def _is_in_order(cluster: Cluster, master: str) -> bool:
 
 
 async def _end(cluster: Cluster, copy: Copy, remark: str) -> None:
+    is_settled = not remark and await until_settled(cluster, copy.target)
     job = job_of(cluster.state, copy)
     await borrowed.restore_settings(cluster, copy)
     with contextlib.suppress(ReplyError), cluster.connect(copy.source, _STEP_SECONDS) as source:
@@ -98,6 +101,8 @@ async def _end(cluster: Cluster, copy: Copy, remark: str) -> None:
 
     def ended(state: State) -> State:
         state = borrowed.ended(state, copy)
+        if is_settled and unsettled(cluster, copy.target):  # none may be left half attached
+            raise Replan
         return warning(state, remark) if remark else state
 
     await cluster.store.update(ended)
