@@ -22,7 +22,12 @@ from workers.control.failover.rescue import rescue
 from workers.control.failover.rules.steps import Follow, View
 from workers.control.servers import replication
 from workers.control.servers.connection import Server, Unreachable
-from workers.control.servers.containment import is_contained, is_contained_elsewhere, is_in_stream
+from workers.control.servers.containment import (
+    is_contained,
+    is_contained_elsewhere,
+    is_from_before_a_cut,
+    is_in_stream,
+)
 from workers.control.servers.facts_reader import Depth
 from workers.control.servers.fitness import incompatibility
 from workers.control.servers.observation import Facts, read_facts
@@ -163,9 +168,14 @@ class Attacher:
         is_let_in = not step.repoint and user != "" and theirs.login == user
         if is_let_in or attempt.saved == _contents(theirs):
             return True
-        if is_in_stream(theirs, ours) or self.compared(ours, {member: theirs}).get(member):
+        slots = self._cluster.state.topology.slots_using(attempt.master)
+        if is_in_stream(theirs, ours) and not is_from_before_a_cut(member, theirs, slots):
+            return True
+        if self.compared(ours, {member: theirs}).get(member):
             return True
         theirs, ours = await self._look(member, attempt, Depth.DEEP)
+        if is_from_before_a_cut(member, theirs, slots):
+            return self._is_in_another_group(theirs)
         return is_contained(theirs, ours) or self._is_in_another_group(theirs)
 
     def _is_in_another_group(self, theirs: Facts) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+from workers.control.servers.mark import Mark
 from workers.control.servers.observation import PING_BYTES, Facts
 
 
@@ -17,10 +18,16 @@ def is_contained_elsewhere(copy: Facts, master: Facts, slots: Collection[int]) -
 
     After a move by replication two groups share a history, but each has dropped a part of it.
     """
-    if copy.mark is None or not is_in_stream(copy, master):
+    return copy.mark is not None and is_in_stream(copy, master) and _is_within(copy.mark, slots)
+
+
+def is_from_before_a_cut(address: str, copy: Facts, slots: Collection[int]) -> bool:
+    """Whether it has a group's data without having been a member, and more slots than these."""
+    if copy.mark is None or not copy.keys:
         return False
     stamp = copy.mark.stamp
-    return set(slots).issuperset(stamp.topology.slots_using(stamp.master))
+    was_member = address == stamp.master or address in stamp.groups[stamp.master].members
+    return not was_member and not _is_within(copy.mark, slots)
 
 
 def is_in_stream(copy: Facts, master: Facts) -> bool:
@@ -38,3 +45,7 @@ def _marks_show_it(copy: Facts, master: Facts) -> bool:
         return False
     has_unmarked_history = copy.took_writes and copy.replid != copy.mark.stamp.history
     return copy.mark.precedes(master.mark) and not has_unmarked_history
+
+
+def _is_within(mark: Mark, slots: Collection[int]) -> bool:
+    return set(slots).issuperset(mark.stamp.topology.slots_using(mark.stamp.master))

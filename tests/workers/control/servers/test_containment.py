@@ -3,7 +3,11 @@
 import pytest
 
 from tests.workers.control.cases import live, mark, restarted
-from workers.control.servers.containment import is_contained, is_contained_elsewhere
+from workers.control.servers.containment import (
+    is_contained,
+    is_contained_elsewhere,
+    is_from_before_a_cut,
+)
 from workers.control.servers.mark import Mark
 from workers.control.servers.observation import Facts
 
@@ -50,3 +54,10 @@ def test_another_group_has_a_copy_only_while_it_has_all_of_its_slots():
     assert is_contained_elsewhere(copy, SUCCESSOR, range(1024))
     assert not is_contained_elsewhere(copy, SUCCESSOR, range(512))
     assert not is_contained_elsewhere(live(offset=1000), SUCCESSOR, range(1024))
+
+
+def test_a_copy_that_was_no_member_is_not_in_a_group_that_has_given_slots_away():
+    copy = live(mark=mark(5))
+    assert is_from_before_a_cut("a replica of the target", copy, range(512))
+    assert not is_from_before_a_cut("a replica of the target", copy, range(1024))
+    assert not is_from_before_a_cut("a", copy, range(512))
