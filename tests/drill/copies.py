@@ -32,6 +32,8 @@ def one_or_two_faults(phase, stage):
             harms[victim](fault)
         stage.linger(0, 3 * DOWN_TIME)
         overlaps.revive_all(stage, faults)
+    rescues = [event["text"] for event in stage.config.history("rescue")]
+    assert not any("has lost data" in text for text in rescues), "each group had a whole copy left"
 
 
 def power_cut(stage):

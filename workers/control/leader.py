@@ -93,5 +93,6 @@ class Leader:
         return task
 
     def _on_change(self, before: State, after: State) -> None:
+        self.supervisor.guards.keep_only(set(after.servers()))
         self.cluster.rollout.publish()
         self.cluster.monitor.news.notify()

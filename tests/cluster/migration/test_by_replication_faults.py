@@ -13,7 +13,7 @@ from tests.support.copying import (
     start_target,
 )
 from tests.support.faults import beyond_last_writes, load, role, wait_for_group
-from tests.support.recovery import rescue_files, rescued_keys
+from tests.support.recovery import count_served, fill, rescue_files, rescued_keys
 from tests.support.server import JOURNAL
 from tests.support.waiting import wait_until
 
@@ -176,3 +176,16 @@ def test_a_write_that_only_the_target_has_confirmed_is_saved(lab):
     replica.thaw()
     finish(cluster)
     assert b"confirmed" in rescued_keys(lab, cluster.config)
+
+
+def test_the_replica_of_a_master_that_returns_is_guarded_again(lab):
+    cluster = lab.start_steered("flat", replicas=1)
+    target, keys = cluster.servers[0], fill(cluster.proxy, 300, "key")
+    cluster.ctl("drain", target.address)
+    cluster.ctl(f"migrate 0 511 {target.address} --by replication")
+    cluster.config.freeze()
+    target.restart()
+    wait_until(lambda: target.value("ACL", "LOG") or target.calls("psync"), "its replica calls")
+    assert target.calls("psync") == 0
+    cluster.config.thaw()
+    assert count_served(cluster.proxy, keys) == 300

@@ -1,7 +1,7 @@
 """Which servers are guarded: a master has its user, and a replica logs in as that user."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from core.protocol.resp import ReplyError
@@ -52,6 +52,10 @@ class Guards:
             made = await replication.create_user(server, wanted, cluster.servers.password)
         self._users[master] = (wanted, made)
         await cluster.monitor.refresh([master], _STEP_SECONDS, Depth.FULL)
+
+    def keep_only(self, servers: Collection[str]) -> None:
+        """The replicas of a group that leaves are released, and must be guarded anew on return."""
+        self._logins = {a: login for a, login in self._logins.items() if a in servers}
 
     def note_login(self, address: str, facts: Facts, master: Facts, user: str, cause: str) -> None:
         """`cause` says why the login could not be saved, if so."""
