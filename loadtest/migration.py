@@ -157,7 +157,7 @@ def _loaded_row(pair: Pair, slots: range, way: str, rounds: int) -> list[str]:
     usual, waits, moves = list[float](), list[float](), []
     for _ in range(rounds):
         with _load(pair.proxy, pair.keys, usual):
-            time.sleep(_BASELINE_SECONDS)
+            time.sleep(min(_BASELINE_SECONDS, 0.2 + pair.keys / 1e5))
         with _load(pair.proxy, pair.keys, waits):
             moves.append(pair.migrate(slots, pair.empty, way))
         pair.migrate(slots, pair.full, "keys")

@@ -55,11 +55,11 @@ def test_it_times_a_rollout_over_simulated_proxies():
 
 
 def test_it_times_a_migration_idle_and_under_load():
-    done = bench("--keys", "100", "--rounds", "1", module="loadtest.migration")
+    done = bench("--keys", "100", "--fields", "100", "--rounds", "1", module="loadtest.migration")
 
     assert done.returncode == 0, done.stderr
-    verdicts = re.findall(r"^(\S+) .* (?:met|MISSED)$", done.stdout, re.MULTILINE)
-    assert verdicts == ["db-per-slot", "flat"] * 2
+    verdicts = re.findall(r"^([a-z-]+).* (?:met|MISSED)$", done.stdout, re.MULTILINE)
+    assert verdicts == ["db-per-slot", "flat"] * 3
 
 
 def test_it_times_an_upgrade_beside_no_upgrade():

@@ -10,6 +10,7 @@ from workers.control.cluster.context import Cluster
 from workers.control.cluster.identity import Inspected, inspect
 from workers.control.errors import Refused
 from workers.control.migration.by_replication.record import MOST_ATTEMPTS
+from workers.control.migration.in_pieces import all_know_pieces
 from workers.control.migration.preflight import data_bytes, free_bytes, moving_bytes
 from workers.control.servers.facts_reader import permits
 from workers.control.servers.fitness import incompatibility
@@ -69,14 +70,14 @@ def _why_not_now(cluster: Cluster, job: Job, target: str) -> str:
         return f"the sync of {target} has failed"
     if topology.mirror is not None:
         return "a mirror is set"
-    if not cluster.proxies.all_read(COPYING_FORMAT):
-        return "a proxy runs an older release"
     if problem := cluster.store.why_not_format(COPYING_FORMAT):
         return f"{problem} that is older"
     return ""
 
 
 async def _why_not(cluster: Cluster, job: Job, transfer: Transfer) -> str:
+    if not await all_know_pieces(cluster):  # which came with the hiding of foreign keys
+        return "a proxy runs an older release, or does not answer"
     source = await inspect(cluster, transfer.source)
     target = await inspect(cluster, transfer.target)
     if target.facts.keys or not target.facts.is_master:
