@@ -107,7 +107,7 @@ class Pair:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m loadtest.migration", description=__doc__)
-    parser.add_argument("--keys", type=positive, default=1_000_000, help="default: 1000000")
+    parser.add_argument("--keys", type=positive, default=300_000, help="default: 300000")
     parser.add_argument("--slots", type=positive, default=512, help="that move; default: 512")
     parser.add_argument("--fields", type=positive, default=5_000_000, help="default: 5000000")
     parser.add_argument("--rounds", type=positive, default=3, help="default: 3")

@@ -338,7 +338,7 @@ def migration_stuck(cluster: ClusterFacts) -> Iterator[str]:
 @rule(NOTE, "A migration is paused", "Say `migrate resume` or `migrate cancel`.")
 def migration_paused(cluster: ClusterFacts) -> Iterator[str]:
     if cluster.migration_paused:
-        yield "requests to its slots cost more until it ends"
+        yield "requests cost more, or servers hold surplus keys, until it ends"
 
 
 @rule(NOTE, "A cache is full, and evicts keys", "If its hit rate is too low, give it more memory.")

@@ -5,11 +5,10 @@ one side, so the two together have as many as the target has keys. Both note tha
 take off what they drop, which lets a proxy count the clients' keys without a scan.
 """
 
-import asyncio
 import os
-import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Collection
+from contextlib import aclosing
 
 from core.cluster.hidden import HIDDEN
 from core.cluster.layout import Layout
@@ -17,9 +16,8 @@ from core.cluster.topology import Topology
 from core.protocol.lua import in_database
 from core.protocol.resp import ReplyError, parse_keyspace
 from workers.control.servers.connection import Server
-from workers.control.servers.keyscan import occupied, pages
+from workers.control.servers.keyscan import occupied, pages, read_ahead
 
-_REST = 1.0  # after each batch, as a multiple of the time that it took
 _FIELDS = ("copy", "foreign", "mortal", "lapsed")
 
 # The HDEL comes first because a script that has written may go on when memory is full.
@@ -73,7 +71,7 @@ async def drop(
     slots: Collection[int],
     before_batch: Callable[[int], Awaitable[None]],
 ) -> Counter[int]:
-    """Returns how many keys each slot had. `before_batch` gets the sum so far, and may raise."""
+    """Returns how many keys each slot had. `before_batch` gets the sum so far, and paces."""
     dropped = Counter[int]()
     for database, size in (await occupied(server, topology.layout, slots)).items():
         if database and not topology.layout.has_client_databases:  # 0 has the journal
@@ -83,14 +81,10 @@ async def drop(
             except ReplyError:  # it may be denied
                 break
             dropped[database] = size * is_flushed
-    began = time.monotonic()
-    async for page in pages(server, topology, slots):
-        rest = (time.monotonic() - began) * _REST
-        await before_batch(dropped.total())
-        began = time.monotonic()
-        if page.keys:
-            await server.call("EVAL", _DROP, 0, HIDDEN, page.database, *page.keys)
-            dropped.update(page.slots)
-        await asyncio.sleep(rest + (time.monotonic() - began) * _REST)
-        began = time.monotonic()
+    async with aclosing(read_ahead(pages(server, topology, slots))) as scanning:
+        async for page in scanning:
+            await before_batch(dropped.total())
+            if page.keys:
+                await server.call("EVAL", _DROP, 0, HIDDEN, page.database, *page.keys)
+                dropped.update(page.slots)
     return dropped

@@ -21,6 +21,8 @@ from workers.control.state import Copy, Point, State
 
 _BATCH_SECONDS = 10.0
 _LOOK_SECONDS = 0.02
+_SHARE = 0.2  # of the time, while clients are at work. About half of that is the server's
+_LONGEST_WORK_SECONDS = 0.05  # a batch that took longer has waited for something
 
 
 async def drop_foreign_keys(cluster: Cluster, copy: Copy, progress: Progress) -> None:
@@ -104,13 +106,17 @@ class _Side:
         return more
 
     async def _heed_operator(self, last_batch: int) -> None:
+        work = min(time.monotonic() - self._batch_at, _LONGEST_WORK_SECONDS)
+        links = self._cluster.proxies.links.values()
+        has_clients = any(pulse.traffic for link in links for pulse in link.pulses)
         while True:
             job = job_of(self._cluster.state, self._copy)
-            due = self._batch_at + (last_batch / job.rate if job.rate else 0)
-            if not job.paused and time.monotonic() >= due:
+            seconds = max(last_batch / job.rate if job.rate else 0, has_clients * work / _SHARE)
+            left = self._batch_at + seconds - time.monotonic()
+            if not job.paused and left <= 0:
                 self._batch_at = time.monotonic()
                 return
-            await asyncio.sleep(_LOOK_SECONDS)
+            await asyncio.sleep(_LOOK_SECONDS if job.paused else min(left, _LOOK_SECONDS))
 
     async def _require_kept(self) -> None:
         """The keeper is asked each time, since a probe may be older than many batches."""
