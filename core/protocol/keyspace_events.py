@@ -19,6 +19,14 @@ def read_event(channel: bytes, message: bytes) -> Event | None:
     return Event(match[2], message) if match[1] == b"space" else Event(message, match[2])
 
 
+def may_be_event(subscription: bytes) -> bool:
+    """Whether a channel or a pattern may get notifications."""
+    literal = re.split(rb"[*?\[\\]", subscription, maxsplit=1)[0]
+    return literal.startswith(b"__key") or (
+        literal != subscription and b"__key".startswith(literal)
+    )
+
+
 def named_database(subscription: bytes) -> int | None:
     """The database that a channel or a pattern of notifications spells out."""
     match = _NUMBERED.fullmatch(subscription)

@@ -14,10 +14,11 @@ from core.cluster.hidden import HIDDEN
 from core.cluster.layout import Layout
 from core.cluster.topology import Topology
 from core.protocol.lua import in_database
-from core.protocol.resp import ReplyError, parse_keyspace
+from core.protocol.resp import parse_keyspace
 from workers.control.servers.connection import Server
 from workers.control.servers.keyscan import occupied, pages, read_ahead
 
+_DATABASES_A_BATCH = 16
 _FIELDS = ("copy", "foreign", "mortal", "lapsed")
 
 # The HDEL comes first because a script that has written may go on when memory is full.
@@ -28,8 +29,14 @@ redis.call('hset', ARGV[1], unpack(ARGV, 3))
 """
 # A key that is listed as hidden may be the only copy of a value that is being renamed.
 _FLUSH = """
-redis.call('select', ARGV[2])
-return redis.call('exists', ARGV[1]) == 0 and redis.call('flushdb', 'async') and 1 or 0
+local flushed = {}
+for at = 2, #ARGV do
+  redis.call('select', ARGV[at])
+  local size = redis.call('dbsize')
+  local is_flushed = redis.call('exists', ARGV[1]) == 0 and redis.pcall('flushdb', 'async').ok
+  flushed[at - 1] = is_flushed and size or 0
+end
+return flushed
 """
 _DROP = """
 redis.call('select', ARGV[2])
@@ -73,14 +80,14 @@ async def drop(
 ) -> Counter[int]:
     """Returns how many keys each slot had. `before_batch` gets the sum so far, and paces."""
     dropped = Counter[int]()
-    for database, size in (await occupied(server, topology.layout, slots)).items():
-        if database and not topology.layout.has_client_databases:  # 0 has the journal
+    if not topology.layout.has_client_databases:
+        # Database 0 has the journal. What is not flushed here is scanned below.
+        databases = [number for number in await occupied(server, topology.layout, slots) if number]
+        for at in range(0, len(databases), _DATABASES_A_BATCH):
             await before_batch(dropped.total())
-            try:
-                is_flushed = await server.call("EVAL", _FLUSH, 0, HIDDEN, database)
-            except ReplyError:  # it may be denied
-                break
-            dropped[database] = size * is_flushed
+            some = databases[at : at + _DATABASES_A_BATCH]
+            sizes = await server.call("EVAL", _FLUSH, 0, HIDDEN, *some)
+            dropped.update(dict(zip(some, sizes, strict=True)))
     async with aclosing(read_ahead(pages(server, topology, slots))) as scanning:
         async for page in scanning:
             await before_batch(dropped.total())

@@ -210,7 +210,9 @@ class Migration:
         self.progress.say("Setslot Success! Migrate back...")
 
     async def _close(self, transfer: Transfer) -> None:
-        async with holding_whole(self._cluster, transfer.slots, log.debug) as commit:
+        async with holding_whole(
+            self._cluster, transfer.slots, log.debug, transfer.source
+        ) as commit:
             await commit(_routing(transfer.slots, transfer.target, ""))
         self.progress.problem = ""
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from core.commands.command import MergeRule
-from core.protocol.resp import Argument, ReplyError, decode, error, pack
+from core.protocol.resp import Argument, ReplyError, checked, decode, error, pack
 from workers.proxy.execution.batches import run_plan
 from workers.proxy.execution.call import Call, handles
 from workers.proxy.execution.plans import MERGES, Part, Plan, Step, on_every_master
@@ -98,26 +98,35 @@ def _not_dropping(answers: list[_Answer]) -> list[str]:
 @handles("dbsize")
 async def dbsize(call: Call) -> bytes:
     """Unlike in a transaction, it can wait for foreign keys to be counted."""
-    gate, unnoted = call.worker.gate, list[str]()
-    async with gate.passage(gate.claim_everything()):
-        reply = await run_plan(call, _dbsize(call, unnoted))
-    if await call.worker.foreign_census.refresh(unnoted, call.selected):
-        async with gate.passage(gate.claim_everything()):
-            return await run_plan(call, _dbsize(call))
-    return reply
+    worker, answers = call.worker, list[_Answer]()
+
+    def keep(found: list[_Answer]) -> bytes:
+        answers.extend(found)
+        return _size(call, answers, {})
+
+    async with worker.gate.passage(worker.gate.claim_everything()):
+        checked(await run_plan(call, _counting(call, keep)))
+    owned = await worker.foreign_census.count_owned(_not_dropping(answers), call.selected)
+    return _size(call, answers, owned)
 
 
-def _dbsize(call: Call, unnoted: list[str] | None = None) -> Plan:
-    def merge(answers: list[_Answer]) -> bytes:
-        masters = _not_dropping(answers)
-        if unnoted is not None:
-            unnoted.extend(masters)
-        foreign = sum(call.worker.foreign_census.known(m, call.selected) for m in masters)
-        size = sum(answer.size for answer in answers)
-        return call.encode(max(size - foreign - _being_dropped(answers), 0))
+def _size(call: Call, answers: list[_Answer], owned: dict[str, int]) -> bytes:
+    """`owned` is what scans have just counted."""
+    census, masters = call.worker.foreign_census, _not_dropping(answers)
+    if any(note.copy for answer in answers for note in answer.notes):
+        census.forget_counts(call.selected)
+    foreign = sum(census.known(master, call.selected) for master in masters if master not in owned)
+    size = sum(owned.get(answer.master, answer.size) for answer in answers)
+    return call.encode(max(size - foreign - _being_dropped(answers), 0))
 
+
+def _counting(call: Call, merge: Callable[[list[_Answer]], bytes]) -> Plan:
     is_flat = call.worker.router.layout.has_client_databases
     return _sampling(call, merge, _FOR_DBSIZE) if is_flat else _scripted(call, "", merge)
+
+
+def _dbsize(call: Call) -> Plan:
+    return _counting(call, lambda answers: _size(call, answers, {}))
 
 
 def _keys(call: Call) -> Plan:

@@ -8,7 +8,8 @@ from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from typing import NamedTuple
 
-from core.protocol.resp import PROBE, ReplyError, checked, is_error, pack
+from core.protocol.keyspace_events import may_be_event
+from core.protocol.resp import PROBE, ReplyError, checked, is_error, pack, text
 from workers.proxy.routing.private_links import Kind, PrivateLinks
 from workers.proxy.routing.router import Router
 from workers.proxy.runtime.loop import SECOND
@@ -69,7 +70,8 @@ class SubscriberLinks:
             if isinstance(fault := self._faults.get(address), SetupRefused):
                 raise SetupRefused(address, fault.problem)
             reply = await self._router.admin_backend(address).ask(PROBE)
-            if is_lacking() and (is_fault(reply) or reply.startswith(b"-LOADING ")):
+            is_loading = reply.startswith(b"-LOADING ") or str(fault).startswith("LOADING ")
+            if is_lacking() and (is_fault(reply) or is_loading):
                 return
             if is_lacking() and self._loop.now > deadline:
                 checked(reply)
@@ -103,7 +105,7 @@ class SubscriberLinks:
         while (address in router.servers or address in self.by_address) and not self._closed.done:
             try:
                 link = self.by_address.get(address) or await self._pool.find(_kind(address))
-                if self._closed.done:
+                if await self._would_replay(link) or self._closed.done:
                     self._pool.keep(link, _kind(address))
                 else:
                     await self._listen(link)
@@ -113,6 +115,15 @@ class SubscriberLinks:
             if address in router.servers:
                 await sleep(self._loop, _RETRY_SECONDS)
         self._attempts.pop(address).resolve(None)
+
+    async def _would_replay(self, link: Link) -> bool:
+        """A server that is loading its AOF publishes the keyspace events of old writes again."""
+        if link.address in self.by_address or not any(may_be_event(s.name) for s in self._needed):
+            return False
+        reply = await link.within(self._router.dialer.timeout, link.ask(pack("DBSIZE")))
+        if is_loading := reply.startswith(b"-LOADING "):
+            self._faults[link.address] = ReplyError(text(reply[1:].strip()))
+        return is_loading
 
     async def _listen(self, link: Link) -> None:
         address, attempt = link.address, self._attempts[link.address]

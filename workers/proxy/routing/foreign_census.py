@@ -30,7 +30,7 @@ class ForeignCensus:
         self._router = router
         self._loop = router.dialer.loop
         self._counts: dict[_Place, _Count] = {}
-        self._scans: dict[_Place, Task[None]] = {}
+        self._scans: dict[_Place, Task[int]] = {}
 
     def owned(self, master: str, keys: Iterable[bytes], selected: int) -> list[bytes]:
         """Those of a master's keys that clients may see. It takes note of any other."""
@@ -44,35 +44,43 @@ class ForeignCensus:
         count = self._counts.get((master, database), _Count())
         return count.keys if count.route_changes == self._router.changes else 0
 
-    async def refresh(self, masters: list[str], database: int) -> bool:
-        """Whether it had anything to count. What it has seen on other masters is forgotten."""
+    async def count_owned(self, masters: list[str], database: int) -> dict[str, int]:
+        """Of those that need a scan. What it has seen on other masters is forgotten."""
         counts = self._counts.items()
         self._counts = {p: c for p, c in counts if p[0] in masters or p[1] != database}
-        due = [place for master in masters if self._is_due(place := (master, database))]
+        due = [p for m in masters if self._is_due(p := (m, database))]
+        for earlier in [self._scans[place] for place in due if place in self._scans]:
+            await earlier  # it may have missed the client's last write
         for place in (place for place in due if place not in self._scans):
             self._scans[place] = Task(self._loop, self._scan(place))
-        for scan in [self._scans[place] for place in due if place in self._scans]:
-            await scan
-        return bool(due)
+        return {place[0]: await scan for place, scan in [(p, self._scans[p]) for p in due]}
 
     def _is_due(self, place: _Place) -> bool:
-        count = self._counts.get(place)
-        if count is None:
+        if (count := self._counts.get(place)) is None:
             return False
         return count.until <= self._loop.now or count.route_changes != self._router.changes
 
-    async def _scan(self, place: _Place) -> None:
+    async def _scan(self, place: _Place) -> int:
         (master, database), began, changes = place, self._loop.now, self._router.changes
-        server, cursor, total, last = self._router.admin_backend(master), None, 0, set[bytes]()
+        server, cursor, last = self._router.admin_backend(master), None, set[bytes]()
+        seen = owned = 0
         try:
             while cursor != b"0":
                 page = ("SCAN", cursor or 0, "COUNT", _PAGE_KEYS)
                 cursor, keys = await server.call(*in_database(database, *page))
                 fresh = {key for key in keys if not is_reserved(key)} - last  # SCAN may repeat
-                total += len(fresh) - len(self.owned(master, fresh, database))
+                seen += len(fresh)
+                owned += len(self.owned(master, fresh, database))
                 last = set(keys)
         finally:
             del self._scans[place]
-        self._counts[place] = _Count(total, began + (self._loop.now - began) * _LASTS, changes)
-        if not total:
+        self._counts[place] = _Count(
+            seen - owned, began + (self._loop.now - began) * _LASTS, changes
+        )
+        if seen == owned:
             del self._counts[place]
+        return owned
+
+    def forget_counts(self, database: int) -> None:
+        """While foreign keys are being dropped, no count outlasts its scan."""
+        self._counts = {p: _Count() if p[1] == database else c for p, c in self._counts.items()}

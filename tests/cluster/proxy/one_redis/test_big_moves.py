@@ -15,6 +15,9 @@ from tests.support.idioms import scan_all, transact
 from tests.support.resp import OK, as_dict, integer, is_error
 from tests.support.server import JOURNAL
 from tests.support.waiting import wait_until
+from workers.proxy.execution.big_move import ParkedRecord
+from workers.proxy.execution.cross_group_move import MoveRecord
+from workers.proxy.execution.journal import KEPT
 
 
 def dumps(cluster):
@@ -113,6 +116,28 @@ def test_a_parked_key_goes_back_if_its_destination_is_taken(lab, cluster):
     assert move.mover.read() == integer(0)
     assert move.other.value("GETDEL", move.destination) == b"first"
     move.assert_only_in(move.source)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_big", [False, True])
+def test_a_master_does_not_leave_with_a_value_that_waits_for_a_key(lab, is_big):
+    cluster = lab.start_steered("flat", proxy_settings={"backend_timeout": 1})
+    (source, destination), origin = map(str.encode, cluster.key_on_each()), cluster.servers[0]
+    cluster.proxy.value("MSET", source, "taken", destination, "taken")
+    origin.value("SET", parked := "__redisproxy__:parked:ab", "precious")
+    if is_big:
+        record = msgspec.msgpack.encode(ParkedRecord("gone", 0, 0, source, destination, False))
+        origin.value("HSET", JOURNAL, "parked:ab", KEPT + b"1 cd 0 " + record)
+    else:
+        record = msgspec.msgpack.encode(MoveRecord("gone", 0, [b"renamenx", source, destination]))
+        dump = origin.value("DUMP", parked)
+        origin.value("HSET", JOURNAL, "label:ab", b"1 " + record, "parcel:ab", b"1 0 " + dump)
+    cluster.ctl("drain", origin.address, "--detach")
+    waiting = f"on its way from {repr(source)[1:]} to {repr(destination)[1:]}"
+    wait_until(lambda: waiting in (cluster.ctl("migrate status")["problem"] or ""), "it waits")
+    cluster.proxy.value("DEL", destination)
+    cluster.wait_for_migration()
+    assert cluster.proxy.value("GET", destination) == b"precious"
 
 
 def test_a_parked_key_that_is_flushed_leaves_no_part_of_itself(lab, cluster):

@@ -54,7 +54,8 @@ def test_a_key_that_is_being_built_is_not_counted(cluster, client):
     assert {client.value("RANDOMKEY") for _ in range(20)} == {key.encode()}
 
 
-def test_counts_are_right_while_two_copies_drop_each_others_keys(lab, layout):
+@pytest.mark.parametrize("loses_note", [False, True])
+def test_counts_are_right_while_two_copies_drop_each_others_keys(lab, layout, loses_note):
     cluster, fading = lab.start_cluster(layout), [b"fading:%d" % n for n in range(300)]
     for server in cluster.servers:
         plant(cluster, server, KEYS)
@@ -64,14 +65,15 @@ def test_counts_are_right_while_two_copies_drop_each_others_keys(lab, layout):
     topology, seen = Topology(1, Layout(layout), ranges), []
 
     async def look(dropped):
-        if dropped < 20 or layout == "flat":
-            seen.append(sizes(client))
-            assert client.value("RANDOMKEY") in KEYS
+        seen.append({client.value("DBSIZE")} if loses_note else sizes(client))
+        assert client.value("RANDOMKEY") in KEYS
 
     async def drop_all():
         source, target = (Server(s.address, "", None, lambda: None) for s in cluster.servers)
         await foreign_keys.note_copy(source, target, topology.layout)
         assert sizes(client) == {len(KEYS) + len(fading)}
+        if loses_note:  # as by a restart from a snapshot of before the cut
+            await foreign_keys.forget_copy(target, topology.layout)
         for server in cluster.servers:
             plant(cluster, server, fading, "PX", 1)
             wait_until(lambda s=server: not set(fading) & {k for _, k in s.stored()}, "expiry")

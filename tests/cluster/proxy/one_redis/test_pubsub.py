@@ -203,3 +203,17 @@ def test_a_master_that_refuses_a_subscriber_fails_the_subscription(lab):
     assert b"max number of clients" in client.call("SUBSCRIBE", "news")
     direct.value("CONFIG", "SET", "maxclients", 100)
     assert client.value("PUBLISH", "news", "one") == 0
+
+
+def test_a_master_that_loads_its_aof_does_not_repeat_old_events(lab):
+    options = {"appendonly": "yes", "appendfsync": "always", "notify_keyspace_events": "Eg"}
+    slow = {"key_load_delay": 200, "loading_process_events_interval_bytes": 1024}
+    cluster = lab.start_cluster("flat", 1, **options, **slow)
+    proxy, (server,) = cluster.start_proxy(), cluster.servers
+    proxy.connect().pipeline(c for n in range(1500) for c in (("SET", n, 1), ("DEL", n)))
+    listener = proxy.connect()
+    listener.call("PSUBSCRIBE", "__keyevent@*__:del")
+    server.restart()
+    wait_until(lambda: server.value("PUBSUB", "NUMPAT") and server.info()["loading"] == "0", "both")
+    server.connect().pipeline([("SET", "new", 1), ("DEL", "new")])
+    assert listener.read().endswith(b"\r\nnew\r\n")

@@ -28,7 +28,8 @@ def failed_over(state: State, view: View, step: FailOver) -> State:
     assert successor is not None
     text = f"{step.successor} replaces master {view.master}, which {step.reason}"
     if successor.replid not in view.group.lineage:
-        text += "; it has restarted too, and has the newest data"
+        is_copy = _copied_from(state, view.master, successor)
+        text += "; it has" + " restarted too, and has" * (not is_copy) + " the newest data"
         state = _with_warning(state, view.master, successor)
     elif last and (missing := last.offset - successor.offset) > 0:
         text += f"; it lacks at least {missing} bytes of the replication stream"
@@ -65,6 +66,12 @@ def _with_warning(state: State, master: str, facts: Facts | None) -> State:
         return replace(state, job=replace(state.job, warning=text)).noting(SELF, "trouble", text)
     if facts is None or facts.mark is None or (stamp := facts.mark.stamp).cluster != state.cluster:
         return state
+    if source := _copied_from(state, master, facts):
+        text = (
+            f"the group of {master} goes on from a copy of {source} that dates from before it took"
+            " over slots by replication, so it may lack later writes, and hold keys of other slots"
+        )
+        return state.noting(SELF, "trouble", text)
     if (stamp.topology.pins, stamp.topology.former_pins) != (state.topology.pins, None):
         text = (
             f"{master} has restarted with its data from before a change of pins, so it may lack"
@@ -86,6 +93,12 @@ def _with_warning(state: State, master: str, facts: Facts | None) -> State:
             )
             state = state.noting(SELF, "trouble", text)
     return state
+
+
+def _copied_from(state: State, master: str, facts: Facts) -> str:
+    """The other group's master whose mark it has, if any."""
+    source = facts.mark.stamp.master if facts.mark else ""
+    return source if source != master and source in state.groups else ""
 
 
 def _own_slots(topology: Topology, master: str) -> set[int]:

@@ -29,6 +29,7 @@ from workers.control.migration.by_replication.record import (
     changing,
     is_wanted,
     job_of,
+    warning,
 )
 from workers.control.migration.sweep import Replan
 from workers.control.servers import mark, replication
@@ -87,7 +88,9 @@ class Cut:
             self._require_wanted(cluster.state)
             if job_of(cluster.state, copy).paused:
                 raise Replan
-            async with holding_whole(cluster, copy.slots, self._progress.say) as commit:
+            async with holding_whole(
+                cluster, copy.slots, self._progress.say, copy.source
+            ) as commit:
                 if not cluster.proxies.all_read(COPYING_FORMAT):
                     raise Hopeless("a proxy of an older release has joined")
                 if not await self._catch_up([self._target], _STEP_SECONDS):
@@ -141,6 +144,8 @@ class Cut:
             state = changing(state, copy, lambda c: replace(c, phase=Phase.DROPPING, **points))
             state = state.with_ranges(assigned(state.topology.ranges, copy.slots, copy.target))
             text = f"{copy.target} has taken over {describe_slots(copy.slots)} by replication"
+            for replica in sorted(group.members.keys() - set(names)):
+                state = warning(state, f"{replica} was not in sync when {copy.target} took over")
             return state.with_group(copy.target, group).noting(SELF, "migrate", text)
 
         await commit(handed_over)
