@@ -35,6 +35,7 @@ _TARGET_SPEEDUP, _TARGET_KEPT = 3.0, 0.9
 _LONGEST_MOVE_SECONDS = 600
 _BASELINE_SECONDS = 2.0
 _LOOK_SECONDS = 0.02
+_START_SECONDS = 20
 _WAYS = ("keys", "replication")
 _BIG_HASH = b"big"
 _FILL_HASH = "for n = ARGV[1], ARGV[2] do redis.call('hset', KEYS[1], 'field:' .. n, n) end"
@@ -63,6 +64,12 @@ class Pair:
         for name, (port, settings) in services.items():
             file = save_settings(rig, port, {"cluster": {"addr": f"{HOST}:{port}", **settings}})
             self.proxy = rig.start([*REDISPROXY, name, "-c", file], port, rig.proxy_core)
+        deadline = time.monotonic() + _START_SECONDS
+        with _connect(self.proxy) as client:
+            while client.info("persistence")["loading"]:
+                if time.monotonic() > deadline:
+                    raise BenchError("the proxy got no routes")
+                time.sleep(_LOOK_SECONDS)
 
     def migrate(self, slots: range, target: Service, way: str) -> Move:
         source = self.empty if target is self.full else self.full

@@ -1,5 +1,7 @@
 """SIGUSR2 after the launcher's symlink has changed, to the new release and back."""
 
+import signal
+
 import pytest
 
 from tests.support.resp import OK, decode, encode
@@ -15,9 +17,12 @@ class Launcher:
         self._releases = releases
         path.symlink_to(releases.old)
 
-    def switch(self, proxy, release):
+    def install(self, release):
         self.path.unlink()
         self.path.symlink_to(release)
+
+    def switch(self, proxy, release):
+        self.install(release)
         proxy.renew()
         assert set(map(self._releases.run_by, [proxy.pid, *proxy.worker_pids])) == {release}
 
@@ -89,9 +94,15 @@ def test_clients_of_a_steered_proxy_notice_nothing(lab, layout, releases, launch
         for first_slot, release in ((0, releases.new), (100, releases.old)):
             cluster.begin_paused_move(first_slot, first_slot + 99, target)
             clients.begin()
+            if is_refused := (config, release) == ("new", releases.old):  # keys move in pieces
+                launcher.install(release)
+                proxy.process.send_signal(signal.SIGUSR2)
+                proxy.wait_for_log("going on with the old code: redisproxy: the running release's")
+                finish_move(cluster)
             launcher.switch(proxy, release)
             cluster.wait_for_proxies()
             # The connections that came along still have the names that the other release gave.
             assert findings(cluster, "unsteered-proxy") == []
             clients.finish()
-            finish_move(cluster)
+            if not is_refused:
+                finish_move(cluster)

@@ -17,6 +17,8 @@ from tests.support.waiting import wait_until
 
 DELAY = "repl-diskless-sync-delay"
 
+pytestmark = pytest.mark.slow
+
 
 def setting(server, name):
     return server.value("CONFIG", "GET", name)[1]

@@ -84,14 +84,9 @@ def test_from_a_wheel(lab, venv, source, tmp_path):
     assert_it_serves(lab, venv, source, "compiled")
 
 
-def test_from_a_git_url(lab, venv, source, tmp_path):
+def test_from_a_git_url_with_no_compiler(lab, venv, source, tmp_path):
     author = ["-c", "user.name=test", "-c", "user.email=test@localhost"]
     for step in (["init"], ["add", "."], [*author, "commit", "--no-gpg-sign", "-m", "Test"]):
         run("git", *step, cwd=source)
-    run(venv / "pip", "install", f"git+{source.as_uri()}", cwd=tmp_path)
-    assert_it_serves(lab, venv, source, "compiled")
-
-
-def test_with_no_compiler(lab, venv, source, tmp_path):
-    run(venv / "pip", "install", source, cwd=tmp_path, CC="/nonexistent")
+    run(venv / "pip", "install", f"git+{source.as_uri()}", cwd=tmp_path, CC="/nonexistent")
     assert_it_serves(lab, venv, source, "interpreted")

@@ -313,8 +313,8 @@ BROKEN = {
         "watch_sygnals(self._loop",
         "sygnals",
     ),
-    "worker": ("worker.py", "gc.freeze()", "gc.frieze()", "frieze"),
-    "format": ("master/upgrade_state.py", "State, PINNED_FORMAT)", "State, 0)", "restart instead"),
+    "worker": ("worker.py", "manage_memory(self", "mangle_memory(self", "mangle"),
+    "format": ("master/upgrade_state.py", "State, COPYING_FORMAT)", "State, 0)", "restart instead"),
 }
 
 

@@ -77,7 +77,7 @@ def test_no_secret_shows_anywhere(lab, tmp_path):
         "ps": [processes.title(pid) for pid in pids],
     }
     assert "(redacted)" in str(shown["SLOWLOG"])
-    assert "local fence" in str(shown["the servers' SLOWLOG"])  # the script that runs MIGRATE
+    assert ":fence:" in str(shown["the servers' SLOWLOG"])  # of the script that runs MIGRATE
     for place, content in shown.items():
         before, found, _ = str(content).partition(MARK)
         assert not found, f"a secret is in {place}, after {before[-200:]}"

@@ -198,6 +198,7 @@ def test_a_pair_whose_states_are_both_outdated_still_takes_adopt(lab):
     first.start().wait_for_log("older ones than a proxy")
     second.start()
     wait_until(lambda: any(not refusal(each, "adopt") for each in cluster.configs), "one adopts")
+    cluster.wait_for_migration()  # the newest mark may be from the move, which is then finished
     assert (cluster.routes(), count_served(cluster.proxy, keys)) == (routes, 100)
 
 
