@@ -199,3 +199,12 @@ def test_a_move_of_all_slots_leaves_the_source_empty_and_fit_for_the_way_back(la
     assert source.stored() == set()
     cluster.ctl(f"migrate 0 1023 {source.address} --by replication")
     assert (target.stored(), client.value("MGET", *keys)) == (set(), [b"value"] * 300)
+
+
+def test_a_fence_against_a_deposed_target_does_not_keep_a_drained_master_from_being_empty(lab):
+    cluster = lab.start_steered("flat", replicas=1)
+    staying, leaving = cluster.servers
+    leaving.value("SET", f"__redisproxy__:fence:{cluster.replicas[staying][0].address}", "token")
+    cluster.ctl("drain", leaving.address)
+    plan = cluster.ctl("migrate", 0, 99, leaving.address, "--by", "auto", "--dry-run")
+    assert [way["by"] for way in plan["ways"]] == ["replication"]

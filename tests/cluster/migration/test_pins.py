@@ -247,3 +247,19 @@ def test_a_change_outlasts_the_config_server_and_the_masters_at_both_ends(lab, l
             assert cluster.proxy.value("MGET", *keys) == [b"value"] * 300
         assert beyond_last_writes(checker.audit(), crashes) == []
     assert json.loads(cluster.config.state_file.read_text())["format"] == 1
+
+
+@pytest.mark.slow
+def test_a_promotion_during_a_change_of_pins_holds_every_slot(lab):
+    cluster = lab.start_steered("flat", replicas=1)
+    client, home = cluster.proxy.connect(), cluster.owner("app")
+    (source,) = set(cluster.servers) - {home}
+    keys = [key for n in range(400) if cluster.owner(key := f"app:{n}") is source]
+    client.pipeline(("SET", key, 1) for key in keys)
+    cluster.ctl("pin add app app: --rate 1 --detach")
+    wait_until(lambda: home.value("KEYS", "app:*"), "keys move")
+    cluster.ctl("migrate pause")
+    source.value("CLIENT", "PAUSE", 500, "WRITE")  # so that the fetch below is under way
+    client.send(*(("INCR", key) for key in keys))
+    cluster.ctl("promote", cluster.replicas[source][0].address, "as", source.address)
+    assert client.read_many(len(keys)) == [b":2\r\n"] * len(keys)

@@ -5,6 +5,7 @@ import contextlib
 import time
 
 from core.cluster.replica_wait import Info, await_offset
+from core.cluster.slots import SLOT_COUNT
 from core.protocol.resp import ReplyError, parse_info
 from workers.control.cluster.context import Cluster
 from workers.control.cluster.identity import inspect, known_as, require_databases
@@ -62,7 +63,9 @@ async def promote(
     for line in left_behind(cluster, new, old):
         say(line)
     with cluster.servers.connect(old) as master, cluster.servers.connect(new) as replica:
-        slots = cluster.state.topology.slots_using(old)
+        topology = cluster.state.topology
+        # While a pin changes, a request for any slot may fetch its key from this master.
+        slots = topology.slots_using(old) if topology.former_pins is None else range(SLOT_COUNT)
         needed = await _replicas_needed(replica)
         async with cluster.moving_keys, cluster.rollout.holding(slots, say) as commit:
             async with supervisor.hands_off(old, new):

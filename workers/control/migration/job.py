@@ -31,7 +31,7 @@ from workers.control.migration.preflight import (
     copy_functions,
     take_back_functions,
 )
-from workers.control.migration.sweep import Replan, Sweep
+from workers.control.migration.sweep import Replan, Sweep, lift_obsolete_fences
 from workers.control.state import By, Job, State
 from workers.control.stores.base import SELF
 
@@ -225,6 +225,7 @@ class Migration:
                 raise Replan
             return replace(state, job=None).noting(SELF, "migrate", f"the migration is {outcome}")
 
+        await lift_obsolete_fences(cluster)
         await self._release_groups()
         await cluster.store.update(finished)
         if job.warning:

@@ -7,11 +7,12 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import aclosing, asynccontextmanager, suppress
 from typing import Self
 
-from core.cluster.key_move import BATCH_KEYS, KeyMove
+from core.cluster.key_move import BATCH_KEYS, FENCE_PREFIX, KeyMove
 from core.cluster.leaving import clear_abandoned, clear_unfinished
 from core.cluster.piece_move import PieceMove
 from core.cluster.replica_wait import Caller, await_replicas
 from core.cluster.transfers import Transfer
+from core.protocol.lua import in_database
 from core.protocol.resp import ReplyError
 from workers.control.cluster.context import Cluster
 from workers.control.cluster.pace import Pace
@@ -34,6 +35,15 @@ class Replan(Exception):
 
 class _Paused(Exception):
     pass
+
+
+async def lift_obsolete_fences(cluster: Cluster) -> None:
+    """Those against a target that was deposed. No mover lifts them, and they count as keys."""
+    state = cluster.state
+    fences = [FENCE_PREFIX + a.encode() for a in state.servers() if a not in state.groups]
+    for master in state.groups if fences else ():
+        with suppress(ReplyError, Refused), cluster.connect(master, 1) as server:
+            await server.call(*in_database(0, "UNLINK", *fences))
 
 
 class Sweep:
