@@ -3,6 +3,7 @@
 import json
 import shlex
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 
@@ -254,12 +255,19 @@ def test_a_promotion_during_a_change_of_pins_holds_every_slot(lab):
     cluster = lab.start_steered("flat", replicas=1)
     client, home = cluster.proxy.connect(), cluster.owner("app")
     (source,) = set(cluster.servers) - {home}
-    keys = [key for n in range(400) if cluster.owner(key := f"app:{n}") is source]
+    keys = [key for n in range(4000) if cluster.owner(key := f"app:{n}") is source]
     client.pipeline(("SET", key, 1) for key in keys)
     cluster.ctl("pin add app app: --rate 1 --detach")
     wait_until(lambda: home.value("KEYS", "app:*"), "keys move")
     cluster.ctl("migrate pause")
-    source.value("CLIENT", "PAUSE", 500, "WRITE")  # so that the fetch below is under way
-    client.send(*(("INCR", key) for key in keys))
-    cluster.ctl("promote", cluster.replicas[source][0].address, "as", source.address)
-    assert client.read_many(len(keys)) == [b":2\r\n"] * len(keys)
+    promoting = cluster.config.begin(
+        "promote", cluster.replicas[source][0].address, "as", source.address
+    )
+    askers = []
+    with ThreadPoolExecutor(1) as pool:
+        done = pool.submit(promoting.result)
+        while len(askers) < 800 and not wait([done], 0.001).done:
+            askers.append(cluster.proxy.connect())  # a new one, as the last may be waiting
+            askers[-1].send(("INCR", keys.pop()))
+    done.result()
+    assert {asker.read() for asker in askers} == {b":2\r\n"}
