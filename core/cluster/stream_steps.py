@@ -7,6 +7,8 @@ import heapq
 from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any
 
+from core.protocol.resp import parse_map
+
 Step = tuple[bytes | int, ...]  # a command without its key
 Read = Callable[..., Awaitable[Any]]  # runs READ_STREAM
 
@@ -43,14 +45,14 @@ return {start, entries}
 
 
 async def stream_steps(read: Read) -> AsyncIterator[Step]:
-    stream = _fields(await read(b"stream"))
-    groups = [_fields(group) for group in await read(b"groups")]
+    stream = parse_map(await read(b"stream"))
+    groups = [parse_map(group) for group in await read(b"groups")]
     yield (b"XGROUP", b"CREATE", b"", b"0", b"MKSTREAM")  # the only way to an empty stream
     yield (b"XGROUP", b"DESTROY", b"")
     for group in groups:
         yield (b"XGROUP", b"CREATE", group[b"name"], group[b"last-delivered-id"])
         for consumer in await read(b"consumers", group[b"name"]):
-            yield (b"XGROUP", b"CREATECONSUMER", group[b"name"], _fields(consumer)[b"name"])
+            yield (b"XGROUP", b"CREATECONSUMER", group[b"name"], parse_map(consumer)[b"name"])
     async for step in _entry_steps(read, [group[b"name"] for group in groups if group[b"pending"]]):
         yield step
     if (last := stream[b"last-generated-id"]) != b"0-0":
@@ -106,7 +108,3 @@ async def _claims(read: Read, group: bytes, page: int) -> AsyncIterator[tuple[by
             history = (b"TIME", delivered_at, b"RETRYCOUNT", deliveries)
             yield entry_id, (b"XCLAIM", group, owner, 0, entry_id, *history, b"FORCE", b"JUSTID")
         start = b"(" + pending[-1][0]
-
-
-def _fields(pairs: list[Any]) -> dict[bytes, Any]:
-    return dict(zip(pairs[::2], pairs[1::2], strict=True))

@@ -13,7 +13,7 @@ from core.commands.lua_text import read_lua
 from core.commands.script_guard import one_line, with_checks
 from core.commands.table import CommandTable
 from core.protocol.reply_reader import elements
-from core.protocol.resp import array, decode, encode
+from core.protocol.resp import array, decode, encode, parse_map
 
 _ANY_TWIN = b"__redisproxy__"
 TWIN = _ANY_TWIN + b"1_"  # with the version of the terms
@@ -60,7 +60,9 @@ def original_library(code: bytes) -> bytes:
 
 def listed_functions(listing: list[Any]) -> dict[bytes, bytes]:
     """Each function's description by its name in lower case, from FUNCTION LIST in RESP2."""
-    functions = (_fields(each) for library in listing for each in _fields(library)[b"functions"])
+    functions = (
+        parse_map(each) for library in listing for each in parse_map(library)[b"functions"]
+    )
     return {each[b"name"].lower(): each[b"description"] or b"" for each in functions}
 
 
@@ -101,7 +103,3 @@ def _changed(mapping: bytes, changes: dict[bytes, Callable[[bytes], bytes]]) -> 
         if change := changes.get(decode(parts[at])):
             parts[at + 1] = change(parts[at + 1])
     return mapping[: mapping.index(b"\n") + 1] + b"".join(parts)
-
-
-def _fields(pairs: list[Any]) -> dict[bytes, Any]:
-    return dict(zip(pairs[::2], pairs[1::2], strict=True))

@@ -101,6 +101,11 @@ def integer(argument: bytes, message: str = "ERR value is not an integer or out 
     return number
 
 
+def parse_map(pairs: list[Any]) -> dict[bytes, Any]:
+    """A map as RESP2 has it: names and values in turn."""
+    return dict(zip(pairs[::2], pairs[1::2], strict=True))
+
+
 def parse_info(report: bytes) -> dict[str, str]:
     """The fields of an INFO reply."""
     lines = (line.partition(":") for line in text(report).splitlines())

@@ -4,6 +4,7 @@ from collections.abc import AsyncIterator
 from typing import Any, NamedTuple
 
 from core.cluster.pieces import Piece
+from core.protocol.resp import parse_map
 
 
 class _Stream(NamedTuple):
@@ -33,21 +34,17 @@ def essence(kind: bytes, data: Any) -> object:
     if kind == b"set":
         return set(data)
     if kind == b"hash":
-        return fields(data)
+        return parse_map(data)
     if kind == b"zset":
         return list(zip(data[::2], map(float, data[1::2]), strict=True))
     if kind != b"stream" or isinstance(data, _Stream):
         return data
-    stream = fields(data)
+    stream = parse_map(data)
     groups = {
         group[b"name"]: (group[b"last-delivered-id"], dict(each[:2] for each in group[b"pending"]))
-        for group in map(fields, stream[b"groups"])
+        for group in map(parse_map, stream[b"groups"])
     }
     return _Stream(dict(stream[b"entries"]), stream[b"last-generated-id"], groups)
-
-
-def fields(pairs: list[Any]) -> dict[bytes, Any]:
-    return dict(zip(pairs[::2], pairs[1::2], strict=True))
 
 
 async def _assemble_stream(pieces: AsyncIterator[Piece]) -> _Stream:

@@ -5,10 +5,9 @@ from contextlib import suppress
 
 from core.commands.library_guard import TWIN, guarded_library, original_library
 from core.commands.table import CommandTable
-from core.protocol.resp import ReplyError, text
+from core.protocol.resp import ReplyError, parse_map, text
 from workers.control.errors import Refused
 from workers.control.servers.connection import Server
-from workers.control.servers.contents import fields
 
 Libraries = dict[bytes, bytes]  # the client's text of each, by its name
 
@@ -18,7 +17,7 @@ async def read_libraries(server: Server) -> Libraries:
     (found,) = await server.pipeline([("FUNCTION", "LIST", "WITHCODE")], strict=False)
     if isinstance(found, ReplyError) and "unknown command" not in str(found):
         raise found
-    libraries = map(fields, found if isinstance(found, list) else ())
+    libraries = map(parse_map, found if isinstance(found, list) else ())
     return {one[b"library_name"]: original_library(one[b"library_code"]) for one in libraries}
 
 
